@@ -1,0 +1,1 @@
+"""Decompositions, bias corrections and mobility statistics."""

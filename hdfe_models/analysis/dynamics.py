@@ -1,0 +1,151 @@
+"""What the dynamic bias corrections share, and the Hahn-Kuersteiner correction."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hdfe_models.analysis.fit import Fit
+from hdfe_models.analysis.mobility import Careers
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.linalg import dot
+from hdfe_models.core.types import Floats
+from hdfe_models.errors import UnsupportedError
+from hdfe_models.estimators.basis import projected_column
+from hdfe_models.estimators.linear import Regression
+from hdfe_models.formula.scan import call_arguments
+from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.sample.expressions import read_lag
+from hdfe_models.solver.terms import Term
+
+
+def outcome_lags(fit: Fit) -> dict[int, int]:
+    """The position of each lagged outcome among the coefficients, and its number of periods."""
+    outcome, lags = _bare(fit.sample.formula.outcome), {}
+    variables = fit.sample.parts["regressors"].design.expression.variables.values()
+    calls = {variable.label: variable.name for variable in variables if variable.role == "term"}
+    for position, column in enumerate(fit.columns):
+        text, periods = calls.get(column.name, ""), 0
+        while _bare(text) != outcome and call_arguments(text, "L") is not None:
+            text, more = read_lag(text)
+            periods += more
+        if periods > 0 and _bare(text) == outcome:
+            lags[position] = periods
+    return lags
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\s`]", "", text)
+
+
+def unit_effects(fit: Fit) -> list[Term]:
+    """The fixed effects whose levels each belong to one unit of the panel."""
+    panel = fit.sample.scope.panel
+    if panel is None:
+        return []
+    return [term for term in fit.structure.intercepts if term.groups.within(fit.sample.groups(panel.names.unit))]
+
+
+@dataclass(eq=False)
+class DynamicModel:
+    fit: Fit
+    lags: dict[int, int]
+    regression: Regression
+    stored: Floats
+
+    @classmethod
+    def of(cls, fit: Fit, method: str) -> "DynamicModel":
+        sample = fit.sample
+        outcome = sample.formula.outcome
+        if fit.method != "ols" or fit.correction or fit.least_squares is None:
+            raise UnsupportedError("bias_correct applies to uncorrected least squares. Call it on the plain fit.")
+        if sample.scope.panel is None:
+            raise UnsupportedError(
+                f"bias_correct needs a panel with a lagged outcome. Pass panel=('worker', 'year'), and write the lag as L({outcome})."
+            )
+        lags = outcome_lags(fit)
+        if not lags:
+            raise UnsupportedError(f"bias_correct needs a lagged outcome among the regressors. Add L({outcome}).")
+        if not unit_effects(fit):
+            unit = sample.scope.panel.names.unit
+            raise UnsupportedError(
+                f"The bias comes from effects for each {unit}, and this model has none. Absorb {unit}."
+            )
+        if sample.frequency is not None:
+            raise UnsupportedError(
+                "bias_correct cannot use freq_weights: copies of a row would share a period. Use weights=."
+            )
+        if method in ("hk", "moment") and list(lags.values()) != [1]:
+            raise UnsupportedError(f"{method!r} is derived for the first lag alone. Use 'jackknife' or 'bootstrap'.")
+        mentions = re.compile(rf"(?<![\w.]){re.escape(_bare(outcome))}(?![\w.])")
+        others = [
+            column.name
+            for at, column in enumerate(fit.columns)
+            if at not in lags and mentions.search(_bare(column.name))
+        ]
+        if others and method != "jackknife":
+            raise UnsupportedError(
+                f"{method!r} takes {others[0]} as fixed, but it depends on the outcome. Use 'jackknife'."
+            )
+        return cls(fit, lags, *fit.least_squares)
+
+    @cached_property
+    def careers(self) -> Careers:
+        return Careers.of(self.fit.sample, "bias_correct")
+
+    @property
+    def units(self) -> tuple[str, Groups]:
+        panel = self.fit.sample.scope.panel
+        assert panel is not None
+        return panel.names.unit, self.fit.sample.groups(panel.names.unit)
+
+    def profile(self, chosen: list[int]) -> Floats:
+        """How all least-squares slopes move when the chosen ones are held at other values."""
+        unscaled = self.regression.unscaled
+        return np.linalg.solve(unscaled[np.ix_(chosen, chosen)], unscaled[chosen]).T
+
+    def projected(self, slopes: Floats) -> Floats:
+        """Σ slope × regressor, projected off the effects."""
+        combination = np.zeros(len(self.stored))
+        combination[self.regression.kept] = slopes
+        return projected_column(self.regression.basis, self.stored, combination)
+
+    def others(self) -> tuple[Floats, Floats]:
+        """An orthonormal basis for the projected regressors that are not lags, and its map to their slopes."""
+        regression = self.regression
+        columns = [column for position, column in enumerate(regression.kept) if position not in self.lags]
+        rotation, upper = np.linalg.qr(regression.basis.coordinates[:, columns])
+        return rotation.T @ regression.basis.to_basis @ self.stored, np.linalg.inv(upper)
+
+    def residual_at(self, params: Floats) -> Floats:
+        return self.fit.estimate.residual - self.projected(params - self.regression.params)
+
+    def corrected(self, method: str, params: Floats, sandwich: Sandwich) -> Fit:
+        """A fit at the corrected slopes, with the effects and residuals that go with them."""
+        fit, residual = self.fit, self.residual_at(params)
+        rss, before = dot(residual, residual, fit.sample.weights), fit.estimate.statistics
+        growth = rss / before["ssr"]
+        statistics = {name: 1 - (1 - value) * growth for name, value in before.items() if name.startswith("rsquared")}
+        statistics |= {"ssr": rss, "scale": before["scale"] * growth}
+        estimate = replace(fit.estimate, params=params, sandwich=sandwich, residual=residual, statistics=statistics)
+        return replace(fit, estimate=estimate, correction=method, uncorrected=fit)
+
+
+def transformed(sandwich: Sandwich, jacobian: Floats) -> Sandwich:
+    """The delta method."""
+    assert sandwich.classical is not None
+    return replace(sandwich, bread=jacobian @ sandwich.bread, classical=jacobian @ sandwich.classical @ jacobian.T)
+
+
+def hahn_kuersteiner(model: DynamicModel, periods: float | None) -> tuple[Fit, float]:
+    """ρ + (1 + ρ) / T, where T by default counts the sample's periods and those lost to the lag."""
+    if periods is None:
+        seen = np.unique(model.careers.periods)
+        periods = len(np.union1d(seen, seen - 1))
+    (lag,) = model.lags
+    direction, params = model.profile([lag])[:, 0] / periods, model.regression.params
+    jacobian = np.eye(len(params))
+    jacobian[:, lag] += direction
+    sandwich = transformed(model.fit.estimate.sandwich, jacobian)
+    return model.corrected("hk", params + direction * (1 + params[lag]), sandwich), periods

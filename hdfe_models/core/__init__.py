@@ -1,0 +1,1 @@
+"""Groundwork for every layer: kernels, threads, level codes and random draws."""

@@ -1,0 +1,117 @@
+"""Random draws tied to what a row holds, not to where it stands.
+
+Each row gets a 64-bit key from its values and those of the rows it shares a level with. A draw
+is a hash of key, seed and draw number, so neither row order, id labels nor threads change it.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.runtime import kernel
+from hdfe_models.core.types import Floats, Ints, Keys
+
+DRAWS_PER_BLOCK = 8  # one byte of a hash each
+_SIGNS = np.repeat([-1.0, 1.0], 128)
+
+
+def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int) -> Keys:
+    keys = np.zeros(rows, np.uint64)
+    for column in columns:
+        # Single precision hides rounding that depends on the order of a sum, as in center(x).
+        with np.errstate(over="ignore"):
+            _absorb(keys, (column.astype(np.float32) + np.float32(0)).view(np.uint32))
+    for _ in range(2):
+        neighbours = np.zeros(rows, np.uint64)
+        for groups in groupings:
+            neighbours += group_keys(keys, groups)[groups.codes]
+        keys = _hashed(keys + neighbours, np.uint64(1))
+    return distinct(keys)
+
+
+def distinct(keys: Keys) -> Keys:
+    """Tell apart equal keys. Their rows are interchangeable, so which gets which does not matter."""
+    ordered = np.sort(keys)
+    if not (ordered[1:] == ordered[:-1]).any():
+        return keys
+    position = np.arange(len(keys))
+    run_start = np.maximum.accumulate(np.where(np.r_[True, ordered[1:] != ordered[:-1]], position, 0))
+    keys = keys.copy()
+    keys[np.argsort(keys)] += (position - run_start).astype(np.uint64)
+    return keys
+
+
+def group_keys(keys: Keys, groups: Groups) -> Keys:
+    sums = np.zeros(groups.size, np.uint64)
+    _add_hashes(keys, groups.codes, sums)
+    return _hashed(sums, np.uint64(2))
+
+
+def uniforms(keys: Keys, *stream: int) -> Floats:
+    """One draw inside (0, 1) per key. `stream` is the seed and whatever numbers the draw."""
+    return ((_hashed(keys, _salt(stream)) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def signs(keys: Keys, *stream: int, out: Floats | None = None) -> Floats:
+    """A block of columns of -1 and 1."""
+    return _block(keys, stream, _SIGNS, out)
+
+
+def normals(keys: Keys, *stream: int, out: Floats | None = None) -> Floats:
+    """A block of columns from 256 equally likely normal quantiles, with variance exactly one."""
+    return _block(keys, stream, _normal_quantiles(), out)
+
+
+@cache
+def _normal_quantiles() -> Floats:
+    quantiles = ndtri((np.arange(256) + 0.5) / 256)
+    return quantiles / quantiles.std()
+
+
+def _salt(stream: tuple[int, ...]) -> np.uint64:
+    return np.random.SeedSequence([*stream, len(stream)]).generate_state(1, np.uint64)[0]
+
+
+def _block(keys: Keys, stream: tuple[int, ...], table: Floats, out: Floats | None) -> Floats:
+    block = np.empty((DRAWS_PER_BLOCK, len(keys))) if out is None else out
+    _look_up(keys, _salt(stream), table, block)
+    return block
+
+
+@kernel
+def _mix(value: np.uint64) -> np.uint64:
+    """The SplitMix64 finaliser."""
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@kernel
+def _hashed(keys: Keys, salt: np.uint64) -> Keys:
+    out = np.empty_like(keys)
+    for row in range(len(keys)):
+        out[row] = _mix(_mix(keys[row]) + salt)
+    return out
+
+
+@kernel
+def _absorb(keys: Keys, bits: Ints) -> None:
+    for row in range(len(keys)):
+        keys[row] = _mix(keys[row] + np.uint64(bits[row]) + np.uint64(0x9E3779B97F4A7C15))
+
+
+@kernel
+def _add_hashes(keys: Keys, codes: Ints, sums: Keys) -> None:
+    for row in range(len(keys)):
+        sums[codes[row]] += _mix(keys[row])
+
+
+@kernel
+def _look_up(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
+    for row in range(len(keys)):
+        bits = _mix(_mix(keys[row]) + salt)
+        for column in range(len(out)):
+            out[column, row] = table[(bits >> np.uint64(8 * column)) & np.uint64(255)]

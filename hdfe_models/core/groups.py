@@ -1,0 +1,211 @@
+"""Rows grouped by integer codes: counting, sorting, crossing and linking them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_models.core.runtime import in_parallel, kernel
+from hdfe_models.core.types import Floats, Ints, or_empty
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """One int32 code in range(size) per row. Until the sample is settled, -1 marks a missing id."""
+
+    codes: Ints
+    size: int
+
+    def counts(self) -> Ints:
+        counts = np.zeros(self.size, np.int32)
+        _count(self.codes, counts)
+        return counts
+
+    def totals(self, weights: Floats | None) -> Floats:
+        """The weight of each group."""
+        return self.counts().astype(float) if weights is None else self.sums(weights)
+
+    def sums(self, values: Floats, factor: Floats | None = None) -> Floats:
+        """Sums of values * factor by group, for one column or for a set of them."""
+        columns = np.atleast_2d(values)
+        sums = np.zeros((len(columns), self.size))
+
+        def add(index: int) -> None:
+            _add(self.codes, np.ascontiguousarray(columns[index], float), or_empty(factor), sums[index])
+
+        in_parallel(add, range(len(columns)), len(self.codes))
+        return sums if values.ndim == 2 else sums[0]
+
+    def means(self, values: Floats, weights: Floats | None = None) -> Floats:
+        return self.sums(values, weights) / self.totals(weights)
+
+    def first_rows(self) -> Ints:
+        """The first row of each group."""
+        first = np.zeros(self.size, np.int32)
+        _first_rows(self.codes, first)
+        return first
+
+    def order(self) -> tuple[Ints, Ints]:
+        """The rows in stable order of their codes, missing ones left out, and each group's start."""
+        starts = self.starts()
+        order = np.empty(starts[-1], np.int32)
+        _place(self.codes, starts[:-1].astype(np.int32), order)
+        return order, starts
+
+    def starts(self) -> Ints:
+        starts = np.zeros(self.size + 1, np.int64)
+        np.cumsum(self.counts(), out=starts[1:])
+        return starts
+
+    def take(self, rows: Ints) -> "Groups":
+        """These rows alone, renumbered in the same order so that no group is empty."""
+        codes = np.empty(len(rows), np.int32)
+        size = _take(self.codes, rows.astype(np.int32, copy=False), np.zeros(self.size, np.int32), codes)
+        return Groups(codes, size)
+
+    def cross(self, other: "Groups") -> "Groups":
+        """One group for each pair of codes that occurs."""
+        codes = np.full(len(self.codes), -1, np.int32)
+        return Groups(codes, _cross(*self.order(), other.codes, np.full(other.size, -1, np.int32), codes))
+
+    def within(self, other: "Groups") -> bool:
+        """Whether each of these groups lies inside one group of `other`."""
+        return self is other or _within(self.codes, other.codes, np.full(self.size, -1, np.int32))
+
+    def is_constant(self, values: Floats) -> bool:
+        """Whether the values never vary inside a group."""
+        return bool(np.array_equal(values[self.first_rows()][self.codes], values))
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Connected components of the graph whose edges join each row's two groups."""
+
+    count: int
+    of_left: Ints
+    of_right: Ints
+
+
+def count_components(left: Groups, right: Groups) -> int:
+    """Quickest with the finer grouping on the left."""
+    return _link(left, right, stop_at=1)[0]
+
+
+def components(left: Groups, right: Groups) -> Components:
+    count, partner, parent = _link(left, right, stop_at=0)
+    labels = _label_roots(parent)
+    return Components(count, labels[partner], labels)
+
+
+def _link(left: Groups, right: Groups, stop_at: int) -> tuple[int, Ints, Ints]:
+    partner, parent = np.full(left.size, -1, np.int32), np.arange(right.size, dtype=np.int32)
+    return _unite(left.codes, right.codes, partner, parent, stop_at), partner, parent
+
+
+@kernel
+def _count(codes: Ints, counts: Ints) -> None:
+    for code in codes:
+        if code >= 0:
+            counts[code] += 1
+
+
+@kernel
+def _add(codes: Ints, values: Floats, factor: Floats, sums: Floats) -> None:
+    for row in range(len(codes)):
+        sums[codes[row]] += values[row] * factor[row] if len(factor) else values[row]
+
+
+@kernel
+def _first_rows(codes: Ints, first: Ints) -> None:
+    for row in range(len(codes) - 1, -1, -1):
+        if codes[row] >= 0:
+            first[codes[row]] = row
+
+
+@kernel
+def _place(codes: Ints, cursor: Ints, order: Ints) -> None:
+    for row in range(len(codes)):
+        code = codes[row]
+        if code >= 0:
+            order[cursor[code]] = row
+            cursor[code] += 1
+
+
+@kernel
+def _take(codes: Ints, rows: Ints, renumber: Ints, out: Ints) -> int:
+    for index in range(len(rows)):
+        out[index] = codes[rows[index]]
+    for code in out:
+        renumber[code] = 1
+    size = 0
+    for code in range(len(renumber)):
+        used = renumber[code]
+        renumber[code] = size
+        size += used
+    if size < len(renumber):
+        for index in range(len(out)):
+            out[index] = renumber[out[index]]
+    return size
+
+
+@kernel
+def _cross(order: Ints, starts: Ints, other: Ints, latest: Ints, out: Ints) -> int:
+    size = 0
+    for group in range(len(starts) - 1):
+        first = size
+        for position in range(starts[group], starts[group + 1]):
+            row = order[position]
+            code = other[row]
+            if code >= 0:
+                if latest[code] < first:
+                    latest[code] = size
+                    size += 1
+                out[row] = latest[code]
+    return size
+
+
+@kernel
+def _within(codes: Ints, other: Ints, partner: Ints) -> bool:
+    for row in range(len(codes)):
+        if partner[codes[row]] < 0:
+            partner[codes[row]] = other[row]
+        elif partner[codes[row]] != other[row]:
+            return False
+    return True
+
+
+@kernel
+def _root(parent: Ints, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@kernel
+def _unite(left: Ints, right: Ints, partner: Ints, parent: Ints, stop_at: int) -> int:
+    """Union-find over the right groups: two are joined when they share a left group."""
+    count = len(parent)
+    for row in range(len(left)):
+        previous, current = partner[left[row]], right[row]
+        partner[left[row]] = current
+        if previous >= 0 and parent[previous] != parent[current]:
+            one, two = _root(parent, previous), _root(parent, current)
+            if one != two:
+                parent[max(one, two)] = min(one, two)
+                count -= 1
+                if count == stop_at:
+                    break
+    return count
+
+
+@kernel
+def _label_roots(parent: Ints) -> Ints:
+    labels = np.empty(len(parent), np.int32)
+    count = 0
+    for node in range(len(parent)):
+        if parent[node] == node:
+            labels[node] = count
+            count += 1
+        else:
+            labels[node] = labels[parent[node]]  # a parent always precedes its children
+    return labels

@@ -1,0 +1,80 @@
+"""Compiled kernels and the threads that run them.
+
+Kernels release the GIL and run on a plain thread pool. Unlike numba's own parallel loops, that
+compiles quickly, survives a fork, is safe inside Dask's threads and lets Ctrl-C through.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Below this many rows, handing work to a thread costs more than it saves.
+_THREADED_ROWS = 30_000
+_local = threading.local()
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache on disk wherever a folder can be written."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**options)(function))
+
+
+def thread_count(rows: int = _THREADED_ROWS) -> int:
+    """Threads worth using on this many rows. Work that is already on the pool gets one."""
+    if rows < _THREADED_ROWS or getattr(_local, "abandoned", None) is not None:
+        return 1
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="hdfe_models")
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], rows: int = _THREADED_ROWS) -> list[Result]:
+    """Map over the items on the pool; `rows` is the size of one item's work."""
+    work = list(items)
+    if len(work) < 2 or thread_count(rows) == 1:
+        return [function(item) for item in work]
+    abandoned = threading.Event()
+
+    def run(item: Item) -> Result:
+        _local.abandoned = abandoned
+        return function(item)
+
+    try:
+        return list(_pool(os.getpid()).map(run, work))
+    except BaseException:
+        abandoned.set()
+        raise
+
+
+def stop_if_abandoned() -> None:
+    """End a long loop on the pool once its caller has failed or been interrupted."""
+    abandoned = getattr(_local, "abandoned", None)
+    if abandoned is not None and abandoned.is_set():
+        raise KeyboardInterrupt
+
+
+def spans(size: int, parts: int) -> list[tuple[int, int]]:
+    """Cut range(size) into near-equal (start, stop) pairs."""
+    parts = max(min(parts, size), 1)
+    return list(pairwise(size * part // parts for part in range(parts + 1)))
+
+
+def chunks(size: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, size)) for start in range(0, size, length)]

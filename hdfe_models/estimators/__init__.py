@@ -1,0 +1,1 @@
+"""One file per estimator: arrays in, a frozen record out."""

@@ -1,0 +1,164 @@
+"""Columns projected off the effects, and an orthonormal basis for what is left of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hdfe_models.core.linalg import combine, gram, transform_in_place
+from hdfe_models.core.runtime import in_parallel, kernel
+from hdfe_models.core.types import Bools, Floats, or_empty
+from hdfe_models.solver.solver import Projection, Solver
+
+ABSORBED = "absorbed by the fixed effects"
+COLLINEAR = "collinear with other regressors"
+
+# Shares of a column's sum of squares. What is left below the first two is rounding.
+_OF_CENTERED, _OF_RAW = 1e-13, 1e-31
+_ILL_CONDITIONED = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The columns before projection, once `shift` is taken off them."""
+
+    shift: Floats
+    sums: Floats
+    squares: Floats
+    weight: float
+    centered: bool
+
+    @property
+    def variation(self) -> Floats:
+        """Sums of squares, about the mean if the model has a constant."""
+        return np.maximum(self.squares - self.centered * self.sums**2 / self.weight, 0)
+
+    @property
+    def noise(self) -> Floats:
+        return _OF_CENTERED * self.squares + _OF_RAW * self.weight * self.shift**2
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A QR factorisation of the projected columns, the outcome last.
+
+    Column j is Σ coordinates[i, j] q_i, where q = to_basis @ stored. A column that depends on those
+    before it adds no q. The stored columns are the projected ones, or rotations of them when they
+    are ill-conditioned: projected = restore @ stored.
+    """
+
+    coordinates: Floats
+    to_basis: Floats
+    restore: Floats
+    moments: Moments
+    absorbed: Bools
+    intercept: int | None
+
+    def independent(self, columns: Sequence[int]) -> tuple[list[int], dict[int, str]]:
+        """Those of the columns that add something to the ones before them, and why the others do not."""
+        kept: list[int] = []
+        dropped, span = {}, np.empty((0, len(self.coordinates)))
+        for column in columns:
+            rest = self.coordinates[:, column]
+            for _ in range(2):
+                rest = rest - span.T @ (span @ rest)
+            if rest @ rest > self.moments.noise[column]:
+                kept.append(column)
+                span = np.vstack([span, rest / np.linalg.norm(rest)])
+            else:
+                dropped[column] = ABSORBED if self.absorbed[column] else COLLINEAR
+        return kept, dropped
+
+    def unshift(self, columns: Sequence[int], outcome: int) -> tuple[Floats, Floats]:
+        """The matrix and offset that take coefficients on the shifted columns to the caller's."""
+        matrix, offset = np.eye(len(columns)), np.zeros(len(columns))
+        if self.intercept is not None and self.intercept in columns:
+            row = list(columns).index(self.intercept)
+            matrix[row] -= self.moments.shift[list(columns)]
+            offset[row] = self.moments.shift[outcome]
+        return matrix, offset
+
+
+def center(columns: Floats, weights: Floats | None, has_constant: bool, intercept: int | None) -> Moments:
+    """Take a rough mean off each column in place, so that a mean of 1e9 costs no accuracy."""
+    shift = np.zeros(len(columns))
+    if has_constant:
+        shift = np.median(columns[:, :: max(columns.shape[1] // 255, 1)], axis=1)
+    if intercept is not None:
+        shift[intercept] = 0
+    return shift_by(columns, weights, shift, has_constant)
+
+
+def shift_by(columns: Floats, weights: Floats | None, shift: Floats, centered: bool) -> Moments:
+    rows = columns.shape[1]
+    found = in_parallel(lambda j: _shift(columns[j], shift[j], or_empty(weights)), range(len(columns)), rows)
+    sums, squares = np.array(found).T
+    return Moments(shift, sums, squares, float(rows if weights is None else weights.sum()), centered)
+
+
+def factorize(products: Floats, moments: Moments, intercept: int | None, has_effects: bool) -> Basis:
+    """The basis, from the projected columns' cross-products."""
+    floor = moments.noise
+    absorbed = products.diagonal() <= floor
+    upper = _cholesky(products, np.append(floor[:-1], 0))
+    upper[:, :-1] *= ~absorbed[:-1]
+    return Basis(upper, _inverse(upper).T, np.eye(len(upper)), moments, absorbed & has_effects, intercept)
+
+
+def project(
+    columns: Floats, solver: Solver, has_constant: bool, intercept: int | None, tick: Callable[[], None] | None = None
+) -> tuple[Basis, Projection]:
+    """Center and project the columns in place."""
+    moments = center(columns, solver.weights, has_constant, intercept)
+    projection = solver.project(columns, tick=tick)
+    products = gram(columns, solver.weights)
+    basis = factorize(products, moments, intercept, bool(solver.terms))
+    present = products.diagonal() > moments.noise
+    present[-1] = products[-1, -1] > 0
+    pivots = basis.coordinates.diagonal()
+    if (pivots**2 >= _ILL_CONDITIONED * products.diagonal())[present].all():
+        return basis, projection
+
+    # Cross-products square the condition number. Rotating and projecting again restores the accuracy.
+    restore = (basis.coordinates / np.where(pivots > 0, pivots, 1)[:, None]).T
+    np.fill_diagonal(restore, 1)
+    transform_in_place(solve_triangular(restore, np.eye(len(restore)), lower=True, unit_diagonal=True), columns)
+    columns[~present] = 0
+    solver.project(columns, tick=tick)
+    again = factorize(gram(columns, solver.weights), moments, intercept, False)
+    coordinates = again.coordinates @ restore.T
+    return replace(basis, coordinates=coordinates, to_basis=again.to_basis, restore=restore), projection
+
+
+def projected_column(basis: Basis, stored: Floats, coefficients: Floats) -> Floats:
+    """A combination of the projected columns."""
+    return combine(coefficients @ basis.restore, stored)
+
+
+def _cholesky(products: Floats, floor: Floats) -> Floats:
+    """In the given order, so that the later of two collinear columns is the one that goes."""
+    upper = np.zeros(products.shape)
+    for column in range(len(upper)):
+        rest = products[column, column:] - upper[:column, column] @ upper[:column, column:]
+        if rest[0] > floor[column]:
+            upper[column, column:] = rest / np.sqrt(rest[0])
+    return upper
+
+
+def _inverse(upper: Floats) -> Floats:
+    inverse, kept = np.zeros(upper.shape), np.flatnonzero(upper.diagonal())
+    inverse[np.ix_(kept, kept)] = solve_triangular(upper[np.ix_(kept, kept)], np.eye(len(kept)))
+    return inverse
+
+
+@kernel
+def _shift(column: Floats, shift: float, weights: Floats) -> tuple[float, float]:
+    total = squares = 0.0
+    for row in range(len(column)):
+        value = column[row] - shift
+        column[row] = value
+        pull = weights[row] * value if len(weights) else value
+        total += pull
+        squares += pull * value
+    return total, squares

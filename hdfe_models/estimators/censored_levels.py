@@ -1,0 +1,51 @@
+"""Effects for levels that are censored throughout, under a normal prior.
+
+Such levels say nothing about the slopes or σ, so those come from the other rows. Each level then
+gets its posterior mode, with the prior's mean and variance those of all of the effect's levels.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hdfe_models.core.types import Bools, Floats
+from hdfe_models.estimators.truncated import slope_and_curvature
+from hdfe_models.solver.terms import Term
+
+
+def complete_index(
+    index: Floats,
+    terms: Sequence[Term],
+    known: Mapping[str, Floats],
+    identified: Bools,
+    outcome: Floats,
+    side: np.ndarray,
+    weights: Floats,
+    sigma: float,
+) -> Floats:
+    """`index` is Xβ on all rows; `known` holds each term's effects for the levels in the identified rows."""
+    index, rest = index.copy(), np.flatnonzero(~identified)
+    unknown = []
+    for term in terms:
+        present = np.bincount(term.groups.codes[identified], minlength=term.size) > 0
+        effects = np.full(term.size, known[term.name].mean())
+        effects[present] = known[term.name]
+        index += term.expand(effects)
+        if term.values is None and not present.all():
+            unknown.append((term.groups.codes[rest], effects, ~present, np.zeros(term.size)))
+
+    for _ in range(500):
+        moved = 0.0
+        for codes, effects, absent, uncertainty in unknown:
+            mean, variance = effects.mean(), max(effects.var() + uncertainty[absent].sum() / len(effects), 1e-12)
+            ratio, curvature = slope_and_curvature(side[rest] * (index[rest] - outcome[rest]) / sigma)
+            score = np.bincount(codes, weights[rest] * side[rest] * ratio, len(effects)) / sigma
+            information = np.bincount(codes, weights[rest] * curvature, len(effects)) / sigma**2 + 1 / variance
+            step = absent * (score - (effects - mean) / variance) / information
+            effects += step
+            uncertainty[:] = 1 / information
+            index[rest] += step[codes]
+            moved = max(moved, np.abs(step).max())
+        if moved < 1e-9 * sigma:
+            break
+    return index

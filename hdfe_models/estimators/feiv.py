@@ -1,0 +1,78 @@
+"""Spell FEIV (Andrews, Schank and Upward, §3.4): Hausman-Taylor with spells as the units.
+
+Time-varying regressors are instrumented by their deviations from spell means, and invariant ones by
+themselves. The system is just identified, so the first get their fixed-effects slopes, and the
+second come from GLS on the spell means of what those leave.
+"""
+
+import numpy as np
+
+from hdfe_models.core.linalg import dot
+from hdfe_models.core.types import Floats, or_ones
+from hdfe_models.errors import DataError
+from hdfe_models.estimators.basis import ABSORBED, COLLINEAR, project
+from hdfe_models.estimators.estimate import Estimate, residual_df
+from hdfe_models.estimators.linear import Regression, least_squares
+from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.solver.solver import Solver
+from hdfe_models.solver.terms import Term
+
+_MOST_DUMMIES = 500
+
+
+def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
+    """The solver's first term is the spell. The others vary within spells, and enter as dummies."""
+    spell, *others = solver.terms
+    dummies = _dummies(others, columns.shape[1])
+    hidden, groups = len(dummies), spell.groups
+    columns = np.concatenate([dummies, columns])
+    weights = or_ones(solver.weights, columns.shape[1])
+    means, totals = groups.means(columns, weights), groups.sums(weights)
+    within = least_squares(project(columns, Solver([spell], solver.weights), True, None)[0])
+    residual = within.residual(columns)
+    statistics = within.statistics(nobs, spell.size, 0.0)
+    scale = statistics["scale"]
+
+    invariant = [column for column, why in within.dropped.items() if why == ABSORBED and column >= hidden]
+    between = np.vstack([np.ones(spell.size), means[invariant], means[-1] - within.params @ means[within.kept]])
+    first = _regress_means(between.copy(), None)
+    spell_variance = max(first.rss / residual_df(spell.size, len(first.kept)) - scale * np.mean(1 / totals), 0)
+    precision = 1 / (spell_variance + scale / totals)
+    second = _regress_means(between, precision)
+
+    # The invariant slopes move against the varying ones by this much.
+    feedback = second.bread @ (between[:-1] * precision) @ means[within.kept].T
+    mix = np.block([[np.eye(len(within.kept)), np.zeros(feedback.T.shape)], [-feedback, np.eye(len(feedback))]])
+    spell_scores = (between[:-1] * precision * second.residual(between) / totals)[:, groups.codes]
+    scores = np.concatenate([within.bread @ columns[:-1] * residual, second.bread @ spell_scores])
+    classical = np.zeros(mix.shape)
+    split = len(within.kept)
+    classical[:split, :split], classical[split:, split:] = scale * within.unscaled, second.unscaled
+
+    source = np.array([*within.kept, *([-1, *invariant][column] for column in second.kept)], int) - hidden
+    shown = [position for position in np.argsort(source) if source[position] >= 0]
+    kept = source[shown].tolist()
+    statistics.pop("llf")
+    return Estimate(
+        kept,
+        {column: COLLINEAR for column in range(len(columns) - hidden - 1) if column not in kept},
+        np.concatenate([within.params, second.params])[shown],
+        Sandwich(scores, weights, mix[shown], mix[shown] @ classical @ mix[shown].T, units=(spell.name, groups)),
+        residual,
+        statistics | {"spell_variance": float(spell_variance), "ssr": dot(residual, residual, weights)},
+        0,
+        0.0,
+    )
+
+
+def _regress_means(between: Floats, precision: Floats | None) -> Regression:
+    return least_squares(project(between, Solver([], precision), True, 0)[0])
+
+
+def _dummies(terms: list[Term], rows: int) -> Floats:
+    if sum(term.size for term in terms) > _MOST_DUMMIES:
+        raise DataError(
+            "method='feiv' needs one spell effect, with only small ones such as year beside it. "
+            "Write '| worker:firm + year'."
+        )
+    return np.concatenate([np.empty((0, rows)), *(term.expand(np.eye(term.size)) for term in terms)])

@@ -1,0 +1,144 @@
+"""Fill-in iterated least squares (González de San Román and Rebollo-Sanz): stochastic EM.
+
+With fresh draws the iterates never settle, so they are averaged after a burn-in, until the Monte
+Carlo error of the average is small beside the standard errors.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_models.core.draws import distinct, uniforms
+from hdfe_models.core.linalg import combine, dot, scaled_inverse
+from hdfe_models.core.runtime import in_parallel, spans, thread_count
+from hdfe_models.core.types import Floats, Keys
+from hdfe_models.errors import ConvergenceError, counted
+from hdfe_models.estimators.estimate import Estimate
+from hdfe_models.estimators.tobit import CensoredLikelihood, Point
+from hdfe_models.estimators.truncated import draw_beyond
+
+_FEWEST_AVERAGED = 30
+_ROUGH_TOL = 1e-3  # each iteration starts from the last fit, so solver errors do not add up
+
+
+@dataclass(frozen=True)
+class Schedule:
+    burn_in: int
+    mc_tol: float
+    maxiter: int
+    seed: int
+
+
+def fils(
+    likelihood: CensoredLikelihood,
+    df_resid: int,
+    keys: Keys,
+    frequency: Floats | None,
+    schedule: Schedule,
+    tick: Callable[[], None],
+) -> tuple[Estimate, Floats, int]:
+    """The estimate, the trace of (coefficients, σ) by iteration, and how many iterations were discarded."""
+    regressors = likelihood.columns[: likelihood.count].copy()
+    # A rough Tobit fit is next to where the chain settles, and gives the scale for the stopping rule.
+    start, step, _ = likelihood.maximize(np.sqrt(likelihood.nobs) / 100, 100, tick)
+    jacobian = likelihood.jacobian(start)
+    report = np.eye(likelihood.count + 1)
+    report[:-1, :-1] = likelihood.linear.regression.to_params
+    errors = np.sqrt(np.diag(report @ jacobian @ scaled_inverse(step.information) @ jacobian.T @ report.T))
+    start = Point(start.index, start.slopes, start.sigma * np.sqrt(likelihood.nobs / df_resid))
+
+    chain = _chain(likelihood, regressors, start, df_resid, keys, frequency, schedule.seed)
+    trace: list[Floats] = []
+    sums: dict[int, Floats] = {}  # of the index, over stretches of iterations, by their start
+    first, reached = schedule.burn_in, np.inf
+    for iteration, point in zip(range(schedule.maxiter), chain, strict=False):
+        trace.append(np.r_[point.slopes, point.sigma])
+        tick()
+        if iteration < first:
+            continue
+        if not sums or iteration >= max(1.25 * max(sums), max(sums) + 10):
+            sums[iteration] = np.zeros(len(point.index))
+        sums[max(sums)] += point.index
+        # The burn-in grows with the chain, so that a slow drift cannot stay in the average.
+        while len(sums) > 1 and sorted(sums)[1] <= len(trace) // 3:
+            del sums[min(sums)]
+        first = min(sums)
+        if len(trace) - first >= _FEWEST_AVERAGED and (len(trace) - first) % 5 == 0:
+            noise = _covariance_of_mean(np.array(trace[first:]), report)
+            reached = float(np.max(np.sqrt(np.diag(report @ noise @ report.T)) / errors))
+            if reached <= schedule.mc_tol:
+                break
+    else:
+        accuracy = f"{reached:.2g} standard errors" if np.isfinite(reached) else "none, as it is still burning in"
+        raise ConvergenceError(
+            f"FILS did not converge in {counted(schedule.maxiter, 'iteration')}. The Monte Carlo accuracy reached is "
+            f"{accuracy}, against mc_tol={schedule.mc_tol:g}. Raise maxiter or mc_tol."
+        )
+    del chain, regressors
+    mean, index = np.mean(trace[first:], axis=0), sums.pop(first)
+    while sums:
+        index += sums.popitem()[1]
+    point = Point(index / (len(trace) - first), mean[:-1], float(mean[-1]))
+    step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7))
+    history = np.array(trace) @ report.T + np.r_[likelihood.linear.regression.params, 0]
+    return likelihood.estimate(point, step, len(trace), reached, noise), history, first
+
+
+def _chain(
+    likelihood: CensoredLikelihood,
+    regressors: Floats,
+    point: Point,
+    df_resid: int,
+    keys: Keys,
+    frequency: Floats | None,
+    seed: int,
+) -> Iterator[Point]:
+    censored, weights, solver = likelihood.censored, likelihood.weights, likelihood.linear.solver
+    limits, side = likelihood.outcome[censored], likelihood.side
+    at_censored = np.take(regressors, censored, axis=1) * likelihood.censored_weights
+    keys, owner = keys[censored], None
+    if frequency is not None:  # each of the rows that a row stands for gets its own draw
+        copies = frequency[censored].astype(np.int64)
+        owner = np.repeat(np.arange(len(censored)), copies)
+        keys = distinct(keys[owner])
+    work = np.empty((1, len(point.index)))
+    for iteration in range(2**62):
+        depth = likelihood.depth(point)
+        draws = _draw(depth if owner is None else depth[owner], keys, seed, iteration)
+        spread = 0.0
+        if owner is not None:
+            means = np.bincount(owner, draws, len(censored)) / copies
+            spread = dot(draws - means[owner], draws - means[owner], (likelihood.censored_weights / copies)[owner])
+            draws = means
+        filled = point.index[censored] + side * point.sigma * draws
+        slopes = np.einsum("kn,n->k", at_censored, filled - limits)
+        # Least squares on the filled-in outcome, as a correction to the last fit.
+        index = combine(slopes - point.slopes, regressors)
+        index += point.index
+        np.subtract(likelihood.outcome, index, out=work[0])
+        work[0, censored] += filled - limits
+        index += work[0]
+        solver.project(work, tol=_ROUGH_TOL)
+        index -= work[0]
+        rss = dot(work[0], work[0], weights) + spread * point.sigma**2
+        point = Point(index, slopes, float(np.sqrt(rss / df_resid)))
+        yield point
+
+
+def _draw(depth: Floats, keys: Keys, seed: int, iteration: int) -> Floats:
+    def part(span: tuple[int, int]) -> Floats:
+        return draw_beyond(depth[slice(*span)], uniforms(keys[slice(*span)], seed, iteration))
+
+    return np.concatenate(in_parallel(part, spans(len(depth), thread_count(len(depth)))))
+
+
+def _covariance_of_mean(draws: Floats, report: Floats) -> Floats:
+    """The covariance of the chain's average, with each reported parameter taken as an AR(1)."""
+    count = len(draws)
+    deviations = (draws - draws.mean(axis=0)) @ report.T
+    squares = np.sum(deviations**2, axis=0)
+    persistence = np.sum(deviations[1:] * deviations[:-1], axis=0) / np.where(squares > 0, squares, 1)
+    persistence = np.clip(persistence + (1 + 3 * persistence) / count, 0, 1 - 2 / count)
+    scaled = np.linalg.solve(report, (deviations * np.sqrt((1 + persistence) / (1 - persistence))).T)
+    return scaled @ scaled.T / (count * (count - 1))

@@ -1,0 +1,129 @@
+"""Least squares and two-stage least squares, from the basis of the projected columns.
+
+The columns are ordered exogenous regressors, instruments, endogenous regressors, outcome.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hdfe_models.core.types import Floats, Ints, weighted
+from hdfe_models.errors import DataError, counted
+from hdfe_models.estimators.basis import Basis, projected_column
+from hdfe_models.estimators.estimate import residual_df
+from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.inference.tests import quadratic_form
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One regression among the basis's columns. Nothing here has the length of the data."""
+
+    basis: Basis
+    outcome: int
+    kept: list[int]
+    dropped: dict[int, str]
+    params: Floats
+    instruments: int  # the leading columns, whose products with the residual are the scores
+    to_params: Floats  # from coordinates in the instruments' basis vectors
+    residual_combination: Floats  # of the projected columns
+    residual_coordinates: Floats
+
+    @property
+    def rss(self) -> float:
+        return float(self.residual_coordinates @ self.residual_coordinates)
+
+    @property
+    def bread(self) -> Floats:
+        return self.to_params @ self.basis.to_basis[self.moment_rows, : self.instruments]
+
+    @property
+    def unscaled(self) -> Floats:
+        """The classical covariance over the error variance."""
+        return self.to_params @ self.to_params.T
+
+    def orthonormal(self, stored: Floats) -> Floats:
+        """The basis vectors that the instruments span, as a new array."""
+        return self.basis.to_basis[self.moment_rows, : self.instruments] @ stored[: self.instruments]
+
+    def residual(self, stored: Floats) -> Floats:
+        return projected_column(self.basis, stored, self.residual_combination)
+
+    def sandwich(self, stored: Floats, residual: Floats, weights: Floats | None, scale: float) -> Sandwich:
+        return Sandwich(stored[: self.instruments], weighted(residual, weights), self.bread, scale * self.unscaled)
+
+    def statistics(self, nobs: int, effects_rank: int, log_weights: float) -> dict[str, float]:
+        df_resid = residual_df(nobs, len(self.kept) + effects_rank)
+        moments, rss = self.basis.moments, np.float64(self.rss)
+        own = self.basis.coordinates[:, self.outcome]
+        with np.errstate(all="ignore"):
+            unexplained = rss / moments.variation[self.outcome]
+            found = {
+                "rsquared": 1 - unexplained,
+                "rsquared_adj": 1 - unexplained * (nobs - moments.centered) / df_resid,
+                "scale": rss / df_resid,
+                "ssr": rss,
+                "llf": -nobs / 2 * (np.log(2 * np.pi * rss / nobs) + 1) + log_weights / 2,
+            } | ({"rsquared_within": 1 - rss / (own @ own)} if effects_rank else {})
+        return {name: float(value) for name, value in found.items()}
+
+    @property
+    def moment_rows(self) -> Ints:
+        """The basis vectors that the instruments span."""
+        return np.flatnonzero(self.basis.coordinates.diagonal()[: self.instruments])
+
+    def overidentification(self, nobs: int, meat: Floats | None) -> tuple[float, int]:
+        """Sargan's statistic, or Hansen's J given the scores' cross-products."""
+        rows = self.moment_rows
+        moments, df = self.residual_coordinates[rows], len(rows) - len(self.kept)
+        if meat is None:
+            return float(nobs * (moments @ moments) / self.rss), df
+        # J at the efficient estimate depends only on the moments that the slopes cannot move.
+        free = np.linalg.qr(self.basis.coordinates[np.ix_(rows, self.kept)], mode="complete")[0][:, len(self.kept) :]
+        to_free = free.T @ self.basis.to_basis[rows, : self.instruments]
+        return quadratic_form(free.T @ moments, to_free @ meat @ to_free.T)[0], df
+
+
+def regress(basis: Basis, outcome: int, regressors: Sequence[int], instruments: int) -> Regression:
+    """Regress one column on others, with the first `instruments` columns as instruments."""
+    kept, dropped = basis.independent(regressors)
+    coordinates = basis.coordinates
+    rows = np.flatnonzero(coordinates.diagonal()[:instruments])
+    if len(rows) < len(kept):
+        endogenous = sum(column >= instruments for column in kept)
+        raise too_few_instruments(endogenous, len(rows) - len(kept) + endogenous)
+    rotation, upper = np.linalg.qr(coordinates[np.ix_(rows, kept)])
+    if (upper.diagonal() ** 2 <= basis.moments.noise[kept]).any():
+        raise DataError("The instruments are unrelated to an endogenous regressor. Choose others.")
+    inverse = solve_triangular(upper, np.eye(len(kept)))
+    shifted = inverse @ (rotation.T @ coordinates[rows, outcome])
+    combination = np.zeros(len(coordinates))
+    combination[outcome], combination[kept] = 1, -shifted
+    unshift, offset = basis.unshift(kept, outcome)
+    params, to_params = unshift @ shifted + offset, unshift @ inverse @ rotation.T
+    return Regression(
+        basis, outcome, kept, dropped, params, instruments, to_params, combination, coordinates @ combination
+    )
+
+
+def least_squares(basis: Basis) -> Regression:
+    """The last column on all the others."""
+    last = len(basis.coordinates) - 1
+    return regress(basis, last, range(last), last)
+
+
+def two_stage(basis: Basis, exogenous: int, excluded: int) -> tuple[Regression, dict[int, Regression]]:
+    """The structural equation, and the first stage of each endogenous column that it keeps, if any."""
+    instruments, outcome = exogenous + excluded, len(basis.coordinates) - 1
+    main = regress(basis, outcome, [*range(exogenous), *range(instruments, outcome)], instruments)
+    endogenous = [column for column in main.kept if column >= instruments]
+    return main, {column: regress(basis, column, range(instruments), instruments) for column in endogenous}
+
+
+def too_few_instruments(endogenous: int, instruments: int) -> DataError:
+    return DataError(
+        f"Too few instruments: {counted(endogenous, 'endogenous regressor')} but {counted(instruments, 'instrument')} "
+        "with variation beyond the effects and the other regressors. Add instruments."
+    )

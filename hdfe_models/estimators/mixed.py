@@ -1,0 +1,257 @@
+"""Crossed random effects by REML or maximum likelihood, with analytic gradients.
+
+The errors have covariance σ²(W⁻¹ + Σ ratio_t Z_t Z_t'), so GLS is the solver with a ridge of
+1 / ratio_t on each random term. Eliminating the worker under that ridge is the Helmert transform of
+Nilsen, Raknerud and Skjerpen. Like their IFGLS, each iteration takes the GLS slopes and then updates
+the variances; the update is an average-information step.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_models.core.linalg import combine, dot, gram, scaled_inverse
+from hdfe_models.core.types import Floats, Keys, or_ones, weighted
+from hdfe_models.errors import ConvergenceError, DataError, counted
+from hdfe_models.estimators.estimate import Estimate, residual_df
+from hdfe_models.estimators.problem import Solved
+from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.inference.tests import HypothesisTest, boundary_test
+from hdfe_models.solver.solver import Solver
+from hdfe_models.solver.terms import Term
+from hdfe_models.solver.traces import ExactTraces, Noisy, Traces, choose_traces
+
+# Variance ratios times the mean level's weight: where gradients are still accurate, and zero for all purposes.
+_BOUNDARY, _ZERO = 1e-5, 1e-13
+STEP_TOL = 1e-4  # in standard errors
+
+
+@dataclass(frozen=True)
+class Settings:
+    restricted: bool
+    path: str
+    maxiter: int
+    seed: int
+    probes: int | None
+    keys: Callable[[], Keys]
+    tick: Callable[[], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Gls:
+    """The fit at one set of variance ratios."""
+
+    ratios: Floats
+    solver: Solver
+    traced: Solver  # the system whose determinant is in the likelihood
+    columns: Floats  # the projected regressors; times the weights, they are σ² V⁻¹X
+    coefficients: list[Floats]
+    unscaled: Floats
+    slopes: Floats
+    scale: float
+    residual: Floats
+    blups: list[Floats]
+
+    def whiten(self, columns: Floats, tol: float | None = None) -> Floats:
+        """σ² P applied to the columns, over the weights."""
+        work = columns.copy()
+        self.solver.project(work, tol=tol)
+        loadings = weighted(columns, self.solver.weights) @ self.columns.T @ self.unscaled
+        for column, own in zip(work, loadings, strict=True):
+            column -= combine(own, self.columns)
+        return work
+
+
+@dataclass(frozen=True, eq=False)
+class MixedFit:
+    estimate: Estimate
+    gls: Gls
+    variances: Floats  # by term, then the residual's
+    errors: Floats
+    simulation_errors: Floats
+    exact: bool
+
+
+class Likelihood:
+    def __init__(self, linear: Solved, random: Sequence[Term], nobs: int, settings: Settings) -> None:
+        self.linear, self.random, self.settings = linear, list(random), settings
+        regression, self.weights = linear.regression, linear.solver.weights
+        df_resid = residual_df(nobs, len(regression.kept) + linear.structure.rank())
+        self.df = df_resid if settings.restricted else nobs
+        if regression.rss <= 1e-24 * regression.basis.moments.squares[-1]:
+            raise DataError("The fixed part fits the outcome exactly. Check for the outcome among the regressors.")
+        # Orthonormal regressors and the least-squares residual: the same fit, but well conditioned.
+        self.columns = linear.stored[: len(regression.kept) + 1]
+        self.columns[-1], self.columns[:-1] = linear.residual(), regression.orthonormal(linear.stored)
+        self.total_weight = float(or_ones(self.weights, self.columns.shape[1]).sum())
+        self.level_weights = self.total_weight / np.array([term.size for term in random])
+        self._anchor = self.total_weight / self.columns.shape[1]
+        self._anchors = [own * self._anchor if own.any() else 0.0 for own in linear.structure.anchors().values()]
+        self._work = np.empty_like(self.columns)
+
+    def starting_ratios(self, nobs: int) -> Floats:
+        """Henderson's first method: equate between-level sums of squares to their expectations."""
+        residual, count = self.columns[-1], len(self.random)
+        weights = or_ones(self.weights, len(residual))
+        expected, observed = np.full((count + 1, count + 1), self.total_weight), np.empty(count + 1)
+        expected[-1, -1], observed[-1] = nobs, dot(residual, residual, weights)
+        for row, term in enumerate(self.random):
+            totals = term.groups.sums(weights)
+            expected[row, -1], observed[row] = term.size, np.sum(term.sums(residual, weights) ** 2 / totals)
+            for column, other in enumerate(self.random):
+                if other is not term:
+                    cells = term.groups.cross(other.groups)
+                    expected[row, column] = np.sum(
+                        cells.sums(weights) ** 2 / totals[term.groups.codes[cells.first_rows()]]
+                    )
+        variances = np.linalg.lstsq(expected, observed)[0]
+        scale = np.clip(variances[-1], observed[-1] / nobs / 50, observed[-1] / nobs)
+        return np.maximum(variances[:-1] / scale, 0.05 / self.level_weights)
+
+    def gls(self, ratios: Floats, earlier: Gls | None, tol: float) -> Gls:
+        ridges, fixed = list(1 / ratios), self.linear.structure.active
+        precision = self.linear.solver.precision
+        layout, traced_layout = (earlier.solver.layout, earlier.traced.layout) if earlier else (None, None)
+        solver = traced = Solver([*self.random, *fixed], self.weights, precision, [*ridges, *self._anchors], layout)
+        if fixed and not self.settings.restricted:
+            traced = Solver(self.random, self.weights, precision, ridges, traced_layout)
+        work = self._work
+        work[:] = self.columns
+        found = solver.project(work, coefficients=True, start=earlier and earlier.coefficients, tol=tol).coefficients
+        products = gram(work, self.weights) + sum(ridge * gram(own) for ridge, own in zip(ridges, found, strict=False))
+        unscaled = scaled_inverse(products[:-1, :-1])
+        slopes = unscaled @ products[:-1, -1]
+        mix = np.r_[-slopes, 1]
+        blups = [combine(mix, own) for own in found[: len(ratios)]]
+        scale = float(mix @ products @ mix) / self.df
+        return Gls(ratios, solver, traced, work[:-1], found, unscaled, slopes, scale, combine(mix, work), blups)
+
+    def score(self, gls: Gls, traces: Traces) -> tuple[Floats, Floats, Floats]:
+        """The gradient in the variances, its simulation error, and the average information."""
+        variances = gls.ratios * gls.scale
+        values, errors = np.array(traces.evaluate(gls.traced, range(len(variances)))).T
+        if self.settings.restricted:
+            values += [np.sum(gls.unscaled * gram(own[:-1])) for own in gls.coefficients[: len(variances)]]
+        effective = np.array([term.size for term in self.random]) - values / gls.ratios
+        squares = np.array([dot(blup, blup) for blup in gls.blups] + [dot(gls.residual, gls.residual, self.weights)])
+        everything = np.r_[variances, gls.scale]
+        gradient = (squares / everything - np.r_[effective, self.df - effective.sum()]) / (2 * everything)
+        directions = np.array(
+            [term.expand(blup) for term, blup in zip(self.random, gls.blups, strict=True)] + [gls.residual]
+        )
+        directions /= everything[:, None]
+        information = weighted(directions, self.weights) @ gls.whiten(directions, 1e-6).T / (2 * gls.scale)
+        return gradient, np.r_[errors / gls.ratios / (2 * variances), 0], (information + information.T) / 2
+
+    def log_likelihood(self, scale: float, determinant: float, regressors: float, log_weights: float) -> float:
+        """`regressors` is the log-determinant of the orthonormal regressors' GLS cross-products."""
+        if self.settings.restricted:
+            regression = self.linear.regression
+            determinant += regressors + 2 * np.log(regression.basis.coordinates.diagonal()[regression.kept]).sum()
+            determinant -= sum(map(np.count_nonzero, self._anchors)) * np.log(self._anchor)
+        return float(-(self.df * (np.log(2 * np.pi * scale) + 1) + determinant - log_weights) / 2)
+
+    def without_random_effects(self, log_weights: float) -> float:
+        determinant, settings, fixed = 0.0, self.settings, self.linear.structure.active
+        if fixed and settings.restricted:
+            solver = Solver(fixed, self.weights, ridges=self._anchors, layout=self.linear.solver.layout)
+            traces = choose_traces(solver, "auto", settings.keys, settings.seed, settings.probes)
+            determinant = traces.log_determinant(solver).value
+        return self.log_likelihood(self.linear.regression.rss / self.df, determinant, 0.0, log_weights)
+
+
+def fit_mixed(
+    linear: Solved, random: Sequence[Term], outcome: Floats, nobs: int, log_weights: float, settings: Settings
+) -> MixedFit:
+    """Overwrites the columns of `linear`, the least-squares fit of the fixed part."""
+    likelihood = Likelihood(linear, random, nobs, settings)
+    floor, tol = _BOUNDARY / likelihood.level_weights, linear.solver.precision.tol
+    gls = likelihood.gls(likelihood.starting_ratios(nobs), None, max(tol, 1e-4))
+    traces = choose_traces(gls.traced, settings.path, settings.keys, settings.seed, settings.probes)
+    size, damping = np.inf, 1.0
+    for iteration in range(1, settings.maxiter + 1):  # noqa: B007
+        gradient, noise, information = likelihood.score(gls, traces)
+        variances = np.r_[gls.ratios * gls.scale, gls.scale]
+        spread = variances + np.r_[gls.scale / likelihood.level_weights, 0]  # the variance of a level's mean
+        flat = information.diagonal() * spread**2 < 1e-8
+        free = ~(np.r_[gls.ratios <= floor, False] & ((gradient <= 0) | flat))
+        moving = free & ~flat
+        inverse = np.zeros(information.shape)
+        inverse[np.ix_(moving, moving)] = _inverse_information(information[np.ix_(moving, moving)])
+        step = inverse @ gradient
+        previous, size = size, float(np.sqrt(max(step @ gradient, 0))) + (free & flat).any()
+        settings.tick()
+        if size <= STEP_TOL and iteration > 1:
+            break
+        damping = damping / 2 if size > previous and iteration > 3 else min(2 * damping, 1.0)
+        # Stepping in reciprocals is exact for a balanced design, and cannot overshoot far.
+        updated = variances + spread * (1 / np.maximum(1 - damping * step / spread, 0.1) - 1)
+        ratios = np.where(moving[:-1], np.maximum(updated[:-1] / updated[-1], floor), floor)
+        if (ratios * likelihood.level_weights).max() > 1e10:
+            raise DataError("The random effects fit the outcome exactly: it must vary within their levels.")
+        gls = likelihood.gls(ratios, gls, tol if size < 30 else max(tol, 1e-5))
+    else:
+        raise ConvergenceError(
+            f"The variances did not converge in {counted(settings.maxiter, 'iteration')}: they reached an accuracy of "
+            f"{size:.1e} standard errors. Raise maxiter, or drop a random effect that another nearly duplicates."
+        )
+    if not free.all():
+        gls = likelihood.gls(np.where(free[:-1], gls.ratios, floor * _ZERO / _BOUNDARY), gls, tol)
+
+    determinant = traces.log_determinant(gls.traced)
+    sizes = np.array([term.size for term in random])
+    total = determinant.value + sizes @ np.log(gls.ratios)
+    llf = Noisy(
+        likelihood.log_likelihood(gls.scale, total, -np.linalg.slogdet(gls.unscaled)[1], log_weights),
+        determinant.error / 2,
+    )
+    gain = 2 * (llf.value - likelihood.without_random_effects(log_weights))
+    test = boundary_test("LR test of no random effects", gain, len(random))
+    return MixedFit(
+        _estimate(likelihood, gls, outcome, llf, test, iteration, size),
+        gls,
+        np.r_[gls.ratios * gls.scale, gls.scale] * free,
+        np.where(free, np.sqrt(inverse.diagonal()), np.nan),
+        np.sqrt(inverse**2 @ noise**2),
+        isinstance(traces, ExactTraces),
+    )
+
+
+def _inverse_information(information: Floats) -> Floats:
+    root = np.sqrt(information.diagonal())
+    if np.linalg.eigvalsh(information / np.outer(root, root))[0] < 1e-10:
+        raise DataError("The data cannot tell the variances of the random effects apart. Drop one of the effects.")
+    return scaled_inverse(information)
+
+
+def _estimate(
+    likelihood: Likelihood,
+    gls: Gls,
+    outcome: Floats,
+    llf: Noisy,
+    test: HypothesisTest,
+    iterations: int,
+    accuracy: float,
+) -> Estimate:
+    regression, weights = likelihood.linear.regression, or_ones(likelihood.weights, len(outcome))
+    marginal = gls.residual + sum(term.expand(blup) for term, blup in zip(likelihood.random, gls.blups, strict=True))
+    bread = regression.to_params @ gls.unscaled
+    crossed = [
+        (term.groups, weights, ratio * gls.scale) for term, ratio in zip(likelihood.random, gls.ratios, strict=True)
+    ]
+    sandwich = Sandwich(
+        gls.columns, marginal * weights, bread, gls.scale * bread @ regression.to_params.T, crossed=crossed
+    )
+    return Estimate(
+        regression.kept,
+        regression.dropped,
+        regression.params + regression.to_params @ gls.slopes,
+        sandwich,
+        gls.residual,
+        {"scale": gls.scale, "llf": llf.value, "llf_error": llf.error},
+        iterations,
+        accuracy,
+        outcome - marginal,
+        {"likelihood_ratio": test},
+    )

@@ -1,0 +1,177 @@
+"""Censored regression with absorbed effects, by Newton's method.
+
+In Olsen's parameters (the index over σ, and h = 1/σ) the likelihood is concave, and each Newton
+step is one weighted projection.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from hdfe_models.core.linalg import combine, dot, gram, scaled_inverse
+from hdfe_models.core.types import NO_FLOATS, Floats
+from hdfe_models.errors import ConvergenceError, DataError, counted
+from hdfe_models.estimators.estimate import Estimate
+from hdfe_models.estimators.problem import Solved
+from hdfe_models.estimators.truncated import slope_and_curvature
+from hdfe_models.inference.covariance import Sandwich
+
+_LEAST_CURVATURE = 1e-9  # keeps levels far beyond a limit in the weighted system
+STEP_TOL = 1e-5  # in standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Parameters. `slopes` are on the orthonormal regressors, less their least-squares values."""
+
+    index: Floats
+    slopes: Floats
+    sigma: float
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A Newton step in (index / σ, slopes / σ, 1 / σ), and what it was built from."""
+
+    index: Floats
+    slopes: Floats
+    precision: float
+    gain: float  # twice the predicted rise in the log-likelihood
+    size: float  # of the slopes' and σ's step, in standard errors
+    information: Floats
+    pull: Floats  # the score of each row's index once the step is taken
+
+
+class CensoredLikelihood:
+    """The outcome is clipped to its limits, and `side` is -1, 0 or 1. Weights multiply the log-likelihood."""
+
+    def __init__(self, linear: Solved, outcome: Floats, side: np.ndarray, nobs: int) -> None:
+        self.nobs = nobs
+        self.level = float(outcome.mean()) if linear.regression.basis.moments.centered else 0.0
+        self.outcome = outcome - self.level
+        self.weights = linear.solver.weights
+        self.censored = np.flatnonzero(side)
+        self.side = side[self.censored].astype(float)
+        self.censored_weights = np.ones(len(self.side)) if self.weights is None else self.weights[self.censored]
+        self.uncensored = (len(outcome) if self.weights is None else self.weights.sum()) - self.censored_weights.sum()
+        if linear.regression.rss <= 1e-24 * linear.regression.basis.moments.squares[-1]:
+            raise DataError(
+                "The model fits the outcome exactly, so σ is zero. Check for the outcome among the regressors."
+            )
+        # Regressors, the outcome and a working response. Each Newton step projects them again, from
+        # where the last left them: that differs only by effects, and starts the solver close by.
+        regression, residual = linear.regression, linear.residual()
+        self.count = len(regression.kept)
+        self.columns = np.empty((self.count + 2, len(outcome)))
+        to_basis = regression.basis.to_basis[regression.moment_rows, :-1]
+        np.matmul(to_basis, linear.stored[:-1], out=self.columns[: self.count])
+        self.columns[-2] = residual
+        self.linear = replace(linear, stored=NO_FLOATS)  # frees the least-squares columns
+        self.start = Point(self.outcome - residual, np.zeros(self.count), float(np.sqrt(regression.rss / nobs)))
+
+    def depth(self, point: Point) -> Floats:
+        """How far each censored row's index lies beyond its limit, in units of σ."""
+        return self.side * (point.index[self.censored] - self.outcome[self.censored]) / point.sigma
+
+    def log_likelihood(self, point: Point) -> float:
+        errors = self.outcome - point.index
+        errors[self.censored] = 0
+        density = -dot(errors, errors, self.weights) / (2 * point.sigma**2)
+        tails = dot(self.censored_weights, log_ndtr(self.depth(point)))
+        return density - self.uncensored * float(np.log(2 * np.pi * point.sigma**2)) / 2 + tails
+
+    def newton_step(self, point: Point, tol: float) -> Step:
+        ratio, curvature = slope_and_curvature(self.depth(point))
+        curvature = np.maximum(curvature, _LEAST_CURVATURE)
+        weights = np.ones(len(self.outcome)) if self.weights is None else self.weights.copy()
+        weights[self.censored] *= curvature
+        working = (self.outcome - point.index) / point.sigma
+        working[self.censored] = self.side * ratio / curvature
+        columns = self.columns
+        columns[-1] = working
+        self.linear.solver.rebuilt(weights).project(columns, tol=tol)
+
+        # The unknowns are the slopes and 1/σ, whose regressor is minus the outcome.
+        products = gram(columns, weights)
+        flip = np.r_[np.ones(self.count), -1]
+        information, score = products[:-1, :-1] * np.outer(flip, flip), products[:-1, -1] * flip
+        information[-1, -1] += self.uncensored * point.sigma**2
+        score[-1] += self.uncensored * point.sigma
+        inverse = scaled_inverse(information)
+        change = inverse @ score
+        left = combine(np.r_[-change * flip, 1], columns)
+        moved = working - left
+        gain = dot(moved, moved, weights) + self.uncensored * (point.sigma * change[-1]) ** 2
+        size = float(np.sqrt(max(change @ score, 0)))
+        return Step(moved + change[-1] * self.outcome, change[:-1], change[-1], gain, size, information, left * weights)
+
+    def maximize(self, step_tol: float, maxiter: int, tick: Callable[[], None]) -> tuple[Point, Step, int]:
+        point, size = self.start, np.inf
+        llf, exact = self.log_likelihood(point), self.linear.solver.precision.tol
+        for iteration in range(1, maxiter + 1):
+            # Far from the top a rough solve gives as good a step.
+            tol = float(np.clip(1e-2 * size / np.sqrt(self.nobs), exact, max(1e-3, exact)))
+            step = self.newton_step(point, tol)
+            size, length = max(step.size, step.gain / np.sqrt(self.nobs)), 1.0
+            while length > 1e-8:
+                precision = 1 / point.sigma + length * step.precision
+                if precision > 0:
+                    index = (point.index / point.sigma + length * step.index) / precision
+                    trial = Point(index, (point.slopes / point.sigma + length * step.slopes) / precision, 1 / precision)
+                    if (trial_llf := self.log_likelihood(trial)) >= llf - 1e-11 * self.nobs:
+                        point, llf = trial, trial_llf
+                        break
+                length /= 2
+            tick()
+            if point.sigma < 1e-7 * self.start.sigma:
+                raise DataError(
+                    "The effects fit the uncensored rows exactly, so the likelihood has no maximum. "
+                    "Use fewer effects or longer histories."
+                )
+            if size <= step_tol:
+                return point, step, iteration
+        raise ConvergenceError(
+            f"Tobit did not converge in {counted(maxiter, 'iteration')}: it reached an accuracy of {size:.1e} "
+            "standard errors. Raise maxiter, or drop regressors that predict the censoring perfectly."
+        )
+
+    def jacobian(self, point: Point) -> Floats:
+        """Of (slopes, σ) in Olsen's parameters."""
+        jacobian = np.diag(np.r_[np.full(self.count, point.sigma), -(point.sigma**2)])
+        jacobian[:-1, -1] = -point.slopes * point.sigma
+        return jacobian
+
+    def estimate(
+        self, point: Point, step: Step, iterations: int, accuracy: float, noise: Floats | None = None
+    ) -> Estimate:
+        """`step` is the latest, taken at or next to the point; `noise` is the Monte Carlo covariance."""
+        regression = self.linear.regression
+        scores = self.columns[:-1]
+        scores *= step.pull
+        own = np.full(len(self.outcome), point.sigma) if self.weights is None else self.weights * point.sigma
+        own[self.censored] = 0
+        scores[-1] = own - scores[-1]
+        inverse, jacobian = scaled_inverse(step.information), self.jacobian(point)
+        to_params = regression.to_params @ jacobian[:-1]
+        noise = np.zeros(inverse.shape) if noise is None else noise
+        extra = regression.to_params @ noise[:-1, :-1] @ regression.to_params.T
+        sandwich = Sandwich(scores, np.ones(len(own)), to_params @ inverse, to_params @ inverse @ to_params.T, extra)
+        statistics = {
+            "sigma": point.sigma,
+            "sigma_se": float(np.sqrt(point.sigma**4 * inverse[-1, -1] + noise[-1, -1])),
+            "scale": point.sigma**2,
+            "llf": self.log_likelihood(point),
+            # A regressor that predicts the censoring loses all of its information as its slope runs off.
+            "least_information": float(np.linalg.eigvalsh(step.information[:-1, :-1]).min(initial=1)),
+        }
+        params = regression.params + regression.to_params @ point.slopes
+        residual, fixed_part = self.outcome - point.index, point.index + self.level
+        kept, dropped = regression.kept, regression.dropped
+        return Estimate(kept, dropped, params, sandwich, residual, statistics, iterations, accuracy, fixed_part)
+
+
+def tobit(likelihood: CensoredLikelihood, maxiter: int, tick: Callable[[], None]) -> Estimate:
+    point, step, iterations = likelihood.maximize(STEP_TOL, maxiter, tick)
+    return likelihood.estimate(point, step, iterations, step.size)

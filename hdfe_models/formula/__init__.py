@@ -1,0 +1,1 @@
+"""Formula text to a frozen specification. Knows no data."""

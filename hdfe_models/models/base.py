@@ -1,0 +1,95 @@
+"""What the model classes share."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+from hdfe_models.errors import FormulaError, InputTypeError, OptionError, UnsupportedError, check_count
+from hdfe_models.formula.parser import parse
+from hdfe_models.formula.spec import Formula
+from hdfe_models.results.covariances import Request
+from hdfe_models.sample.build import build_sample
+from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.frames import Frame
+from hdfe_models.sample.options import Options
+from hdfe_models.sample.panel import PanelNames
+from hdfe_models.sample.sample import Sample
+from hdfe_models.solver.reduced import Precision
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
+class Model:
+    """A formula with its sample settled. See `hdfe_models.model` for the arguments.
+
+    Attributes
+    ----------
+    formula : str
+    endog_names : str
+    exog_names : list of str
+    """
+
+    _wanted = ""  # the formulas that the class fits, for its error message
+
+    def __init__(self, formula: str, data: Any, **keywords: Any) -> None:
+        self._spec, self._options = parse(formula), Options.read(keywords)
+        self.formula = self._spec.text
+        if not self.handles(self._spec):
+            raise FormulaError(
+                f"{type(self).__name__} needs {self._wanted}. hm.model picks the class that fits a formula."
+            )
+        if self._spec.censoring is None and "censored_levels" in keywords:
+            raise InputTypeError("censored_levels applies only to an outcome written as censored(...).")
+        subset = self._options.subset
+        self._read(data, Namespace.of_caller(f"{formula} {subset if isinstance(subset, str) else ''}"))
+
+    def _read(self, data: Any, namespace: Namespace) -> None:
+        if is_dask(data):
+            raise UnsupportedError(
+                f"{type(self).__name__} needs its rows in memory; only the linear model takes a Dask frame. "
+                "If the data fits, pass frame.compute()."
+            )
+        panel = None if self._options.panel is None else PanelNames.read(self._options.panel)
+        scope = Scope(data if isinstance(data, Frame) else Frame(data), namespace, panel)
+        # Arrays are copied now, so that the caller's later edits cannot reach the model.
+        given = {name: getattr(self._options, name) for name in ("weights", "freq_weights", "subset")}
+        self._options = replace(
+            self._options, **{name: own.copy() for name, own in given.items() if hasattr(own, "copy")}
+        )
+        self._sample = build_sample(self._spec, scope, self._options)
+        self._check(self._sample)
+        self.endog_names = self._sample.outcome.name
+        self.exog_names = [column.name for column in self._sample.explanatory]
+
+    @classmethod
+    def handles(cls, formula: Formula) -> bool:
+        """Whether this class fits the parsed formula."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **keywords: Any) -> Self:
+        """The model for a formula and a frame. See `hdfe_models.model`."""
+        return cls(formula, data, **keywords)
+
+    def _check(self, sample: Sample) -> None:
+        """Raise if the class cannot fit this sample."""
+
+    def _sample_for(self, request: Request) -> Sample:
+        """Rows whose cluster is missing leave the sample, which may uncover singletons."""
+        missing = request.missing_rows(self._sample)
+        if not missing:
+            return self._sample
+        sample = build_sample(self._spec, self._sample.scope, self._options, missing)
+        self._check(sample)
+        return sample
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.formula!r})"
+
+
+def read_precision(tol: float, maxiter: int, iterations_are_the_solvers: bool = True) -> Precision:
+    if not isinstance(tol, int | float) or not 0 < tol < 1:
+        raise OptionError(f"tol must lie between 0 and 1, such as 1e-8, not {tol!r}.")
+    check_count("maxiter", maxiter, 1)
+    return Precision(tol, maxiter) if iterations_are_the_solvers else Precision(tol)

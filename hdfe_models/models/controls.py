@@ -1,0 +1,109 @@
+"""The first stages of a random-effects model with instruments."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_models.analysis.fit import Fit, terms_of
+from hdfe_models.core.types import Floats
+from hdfe_models.errors import DataError
+from hdfe_models.estimators.control_function import (
+    FirstStage,
+    check_instruments,
+    first_stage,
+    first_stage_noise,
+    sargan,
+)
+from hdfe_models.estimators.mixed import Gls
+from hdfe_models.inference.covariance import Covariance
+from hdfe_models.report.record import Convergence, Record
+from hdfe_models.results.assemble import FIRST_STAGE_F, OVERIDENTIFICATION, strength_test
+from hdfe_models.sample.columns import Column
+from hdfe_models.sample.engines import INTERCEPT
+from hdfe_models.sample.sample import Sample
+
+
+class Controls:
+    """One control function per endogenous regressor, from a first stage with one row per worker."""
+
+    def __init__(self, sample: Sample) -> None:
+        plain = [term for term in terms_of(sample, random=True) if len(sample.factors(term.name)) == 1]
+        if not plain:
+            raise DataError("A control function needs a random worker effect. Add re(worker).")
+        worker = max(plain, key=lambda term: (term.size, term.name))
+        self._worker, self._workers = worker.name, worker.groups
+        first = worker.groups.first_rows()
+
+        def by_worker(column: Column) -> Floats | None:
+            values = column.array(sample.size)
+            return values[first] if worker.groups.is_constant(values) else None
+
+        exogenous = {INTERCEPT: np.ones(worker.size)}
+        exogenous |= {
+            column.name: own for column in sample.columns("regressors") if (own := by_worker(column)) is not None
+        }
+        instruments = {
+            column.name: worker.groups.means(column.array(sample.size), sample.frequency)
+            for column in sample.columns("instruments")
+        }
+        names, inputs = [*exogenous, *instruments], np.array([*exogenous.values(), *instruments.values()])
+        self._stages: list[FirstStage] = []
+        for column in sample.columns("endogenous"):
+            values = by_worker(column)
+            if values is None:
+                raise DataError(
+                    f"{column.name} varies within a {worker.name}, but the control function's first stage has one row per "
+                    f"{worker.name}. Use one value each, such as the highest, or fixed effects with 2SLS."
+                )
+            self._stages.append(first_stage(inputs, values, sample.formula.ordered))
+        excluded = check_instruments(self._stages, len(exogenous))
+        self._instruments = inputs[excluded]
+        self.dropped = {names[at]: why for at, why in self._stages[0].dropped.items() if at >= len(exogenous)}
+        endogenous = [column.name for column in sample.columns("endogenous")]
+        self.columns = [
+            Column(f"control({name})", f"control({name})", stage.control, source=worker.groups.codes)
+            for name, stage in zip(endogenous, self._stages, strict=True)
+        ]
+        self.records = {name: _record(name, stage, names) for name, stage in zip(endogenous, self._stages, strict=True)}
+        self._tests = {
+            FIRST_STAGE_F + name: strength_test(record, [self._stages[0].kept.index(column) for column in excluded])
+            for name, record in self.records.items()
+        }
+
+    def completed(self, fit: Fit, gls: Gls) -> Fit:
+        """Add the first stage's error to the covariance, and the tests."""
+        estimate, stages = fit.estimate, self._stages
+        needed = fit.sample.columns("endogenous") + self.columns
+        if fit.columns[-len(needed) :] != needed:
+            raise DataError(
+                "An endogenous regressor is collinear with its control function or the other terms, so the "
+                "instruments do not identify it. Choose other instruments."
+            )
+        loadings, sandwich = estimate.params[-len(stages) :], estimate.sandwich
+        noise = sandwich.bread @ first_stage_noise(gls.columns, gls, self._workers, stages, loadings) @ sandwich.bread.T
+        tests = estimate.tests | self._tests
+        if len(self._instruments) > len(stages):
+            tests[OVERIDENTIFICATION] = sargan(self._instruments, gls, self._workers, stages, loadings)
+        controls = self._worker, loadings @ np.array([stage.control for stage in stages])
+        return replace(
+            fit, estimate=replace(estimate, sandwich=replace(sandwich, extra=noise), tests=tests), controls=controls
+        )
+
+
+def _record(outcome: str, stage: FirstStage, names: list[str]) -> Record:
+    workers, cuts = len(stage.control), len(stage.params) - len(stage.kept)
+    df = workers - len(stage.params)
+    return Record(
+        method="ordered_probit" if cuts else "ols",
+        formula=f"{outcome} ~ {' + '.join(names[1:])}",
+        outcome=outcome,
+        names=(*(names[column] for column in stage.kept), *(f"cut {number}" for number in range(1, cuts + 1))),
+        params=stage.params,
+        covariance=Covariance(stage.covariance, "HC1", None if cuts else df),
+        nobs=workers,
+        df_resid=df,
+        statistics=stage.statistics,
+        convergence=Convergence(stage.iterations, 0.0, 1e-6),
+        rows_in_data=workers,
+        dropped={names[column]: why for column, why in stage.dropped.items()},
+    )

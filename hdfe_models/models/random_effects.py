@@ -1,0 +1,142 @@
+"""The model with crossed random effects."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.analysis.fit import Fit, problem_of, terms_of
+from hdfe_models.core.progress import Progress
+from hdfe_models.errors import DataError, check_choice, check_count, warn
+from hdfe_models.estimators.estimate import log_weight_sum
+from hdfe_models.estimators.mixed import STEP_TOL, MixedFit, Settings, fit_mixed
+from hdfe_models.formula.spec import Formula
+from hdfe_models.models.base import Model, read_precision
+from hdfe_models.models.controls import Controls
+from hdfe_models.results.assemble import new_record, with_covariance
+from hdfe_models.results.covariances import Request
+from hdfe_models.results.random_effects import RandomEffectsResults
+from hdfe_models.sample.sample import Sample
+
+
+class RandomEffects(Model):
+    """A linear model with crossed or nested random intercepts, alone or beside fixed effects."""
+
+    _wanted = "a random effect behind the bar, as in '| re(worker)', and no censored()"
+
+    @classmethod
+    def handles(cls, formula: Formula) -> bool:
+        return formula.has_random_effects and formula.censoring is None
+
+    def _check(self, sample: Sample) -> None:
+        random, fixed = terms_of(sample, random=True), terms_of(sample)
+        for term in random:
+            if term.name == "residual":
+                raise DataError("'residual' names the error's variance. Rename that column.")
+            if term.size == 1:
+                raise DataError(f"re({term.name}) has only one level, so its variance cannot be estimated. Drop it.")
+            if term.size == sample.nobs:
+                raise DataError(
+                    f"re({term.name}) has one row per level, so it cannot be told from the residual. Drop it."
+                )
+            for other in fixed:
+                if other.values is None and other.groups.within(term.groups):
+                    raise DataError(f"The fixed effect {other.name} absorbs re({term.name}). Drop one of the two.")
+        for one, two in combinations(random, 2):
+            if one.size == two.size and one.groups.within(two.groups):
+                raise DataError(f"re({one.name}) and re({two.name}) group the rows alike. Drop one of the two.")
+
+    def fit(
+        self,
+        method: str = "reml",
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        cluster: Any = None,
+        tol: float = 1e-8,
+        maxiter: int = 100,
+        progress: bool | None = None,
+        seed: int = 0,
+        path: str = "auto",
+        probes: int | None = None,
+    ) -> RandomEffectsResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"reml", "ifgls", "ml"}
+            Restricted maximum likelihood, or iterated feasible GLS, which is maximum likelihood.
+        cov_type, cov_kwds, cluster, tol, progress
+            As in `FixedEffects.fit`, but without HC2 and HC3.
+        maxiter : int
+            The cap on updates of the variances.
+        path : {"auto", "exact", "iterative"}
+            An exact factorisation, or conjugate gradients with stochastic traces; "auto" goes by size.
+        probes, seed
+            The random vectors per trace on the iterative path: by default 16 to 512, by size.
+
+        Examples
+        --------
+        >>> import hdfe_models as hm
+        >>> res = hm.model("lnw ~ school + tenure | re(worker) + re(firm)", hm.simulate()).fit()
+        >>> list(res.variance_components.index)
+        ['worker', 'firm', 'residual']
+        """
+        check_choice("method", method, ("reml", "ifgls", "ml"))
+        check_choice("path", path, ("auto", "exact", "iterative"))
+        if probes is not None:
+            check_count("probes", probes, 2)
+        method = "ifgls" if method == "ml" else method
+        request, precision = Request.read(cov_type, cov_kwds, cluster, seed), read_precision(tol, maxiter, False)
+        sample = self._sample_for(request)
+        controls = Controls(sample) if self._spec.endogenous else None
+        columns, random = sample.explanatory + (controls.columns if controls else []), terms_of(sample, random=True)
+        with Progress(method.upper(), show=progress) as bar:
+            settings = Settings(method == "reml", path, maxiter, seed, probes, lambda: sample.keys, bar.advance)
+            linear, outcome = problem_of(sample, precision, columns).solve(), sample.outcome.array(sample.size)
+            mixed = fit_mixed(
+                linear, random, outcome, sample.nobs, log_weight_sum(sample.weights, sample.frequency), settings
+            )
+
+        names = [term.name for term in random]
+        blups = {
+            name: own * (variance > 0)
+            for name, own, variance in zip(names, mixed.gls.blups, mixed.variances, strict=False)
+        }
+        variances = dict(zip([*names, "residual"], mixed.variances, strict=True))
+        fit = Fit(
+            method, sample, linear.structure, linear.solver, mixed.estimate, columns, blups=blups, variances=variances
+        )
+        if controls:
+            fit = controls.completed(fit, mixed.gls)
+        record = new_record(fit, STEP_TOL, _notes(mixed, names), controls.dropped if controls else None)
+        table = {"variance": mixed.variances, "se": mixed.errors, "simulation_error": mixed.simulation_errors}
+        parameters, llf = fit.parameters + len(variances), record.statistics["llf"]
+        criteria = {"aic": 2 * (parameters - llf), "bic": float(parameters * np.log(sample.nobs) - 2 * llf)}
+        record = replace(
+            record,
+            statistics=record.statistics | criteria | {"variance_parameters": len(variances)},
+            frames={"variance_components": pd.DataFrame(table, list(variances))},
+            stages=controls.records if controls else {},
+        )
+        return RandomEffectsResults(with_covariance(record, fit, request), fit, self, request)
+
+
+def _notes(mixed: MixedFit, names: list[str]) -> list[str]:
+    notes = []
+    for name, variance in zip(names, mixed.variances, strict=False):
+        if variance == 0:
+            notes.append(
+                f"The variance of re({name}) is at the boundary, zero: the fit is that of the model without it."
+            )
+            warn(notes[-1])
+    if not mixed.exact:
+        worst = np.nanmax(mixed.simulation_errors / mixed.errors)
+        notes.append(
+            f"Stochastic traces: the simulation error is at most {worst:.2f} standard errors for the variances, "
+            f"and {mixed.estimate.statistics['llf_error']:.2g} for the log-likelihood."
+        )
+    return notes

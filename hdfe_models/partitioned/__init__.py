@@ -1,0 +1,1 @@
+"""The linear model on a Dask frame, one partition at a time."""

@@ -1,0 +1,1 @@
+"""Summaries, tables, plots and adapters. Knows labelled numbers only."""

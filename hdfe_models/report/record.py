@@ -1,0 +1,69 @@
+"""A fitted model as labelled numbers: all that summaries, tables and saved files hold."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.core.types import Floats
+from hdfe_models.inference.covariance import Covariance
+from hdfe_models.inference.tests import HypothesisTest, critical_value, two_sided
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the fit ended. A fit that does not converge raises an error instead.
+
+    `accuracy` is on the scale of `tol`: the estimated relative error for least squares, the last step
+    in standard errors for likelihoods, and the Monte Carlo error in standard errors for FILS.
+    """
+
+    iterations: int
+    accuracy: float
+    tol: float
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class EffectInfo:
+    name: str
+    levels: int
+    random: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    method: str
+    formula: str
+    outcome: str
+    names: tuple[str, ...]
+    params: Floats
+    covariance: Covariance
+    nobs: int
+    df_resid: int
+    statistics: dict[str, float]
+    convergence: Convergence
+    effects: tuple[EffectInfo, ...] = ()
+    rows_in_data: int = 0
+    rows_dropped: dict[str, int] = field(default_factory=dict)
+    dropped: dict[str, str] = field(default_factory=dict)
+    tests: dict[str, HypothesisTest] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    frames: dict[str, pd.DataFrame] = field(default_factory=dict)  # variance components, the FILS trace
+    stages: dict[str, "Record"] = field(default_factory=dict)
+    correction: str | None = None
+
+    def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
+        errors, df = np.sqrt(self.covariance.matrix.diagonal()), self.covariance.df
+        with np.errstate(all="ignore"):
+            ratios = self.params / errors
+        margin = critical_value(alpha, df) * errors
+        table = {
+            "estimate": self.params,
+            "se": errors,
+            "t": ratios,
+            "p": two_sided(ratios, df),
+            "low": self.params - margin,
+            "high": self.params + margin,
+        }
+        return pd.DataFrame(table, index=pd.Index(self.names, dtype=object), copy=True)

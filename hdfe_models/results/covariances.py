@@ -1,0 +1,146 @@
+"""From the user's covariance keywords to a covariance."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.analysis.fit import Fit
+from hdfe_models.analysis.leverage import FITTED_EXACTLY, Probing, row_slack
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.types import Bools, Floats
+from hdfe_models.errors import OptionError, check_choice
+from hdfe_models.inference.covariance import (
+    KINDS,
+    Counts,
+    Covariance,
+    Sandwich,
+    check_clusters,
+    meats,
+    robust,
+    total_meat,
+)
+from hdfe_models.sample.ids import code_ids, cross
+from hdfe_models.sample.sample import Sample
+
+_LIKELIHOOD_METHODS = ("fils", "tobit", "reml", "ifgls")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    kind: str = "nonrobust"
+    groups: dict[str, Any] = field(default_factory=dict)  # by label: a column name, or one value per row
+    probing: Probing = field(default_factory=Probing)
+
+    @classmethod
+    def read(
+        cls,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        cluster: Any,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> "Request":
+        keywords = dict(cov_kwds or {})
+        if cluster is not None and "groups" in keywords:
+            raise OptionError("The clusters are given twice. Use cluster= or cov_kwds={'groups': ...}, not both.")
+        groups = keywords.pop("groups", cluster)
+        kind = cov_type or ("nonrobust" if groups is None else "cluster")
+        kind = {known.lower(): known for known in KINDS}.get(str(kind).lower(), kind)
+        check_choice("cov_type", kind, KINDS)
+        if kind == "cluster" and groups is None:
+            raise OptionError(
+                "cov_type='cluster' needs the groups. Pass cluster='firm', or cov_kwds={'groups': 'firm'}."
+            )
+        if kind != "cluster" and groups is not None:
+            raise OptionError(f"Clusters do not go with cov_type={kind!r}. Leave cov_type out, or the clusters.")
+        if unknown := keywords.keys() - ({"draws", "exact"} if kind in ("HC2", "HC3") else set()):
+            raise OptionError(
+                f"cov_kwds has {sorted(unknown)}, which cov_type={kind!r} does not use. "
+                "It takes 'groups' for clusters, and 'draws' and 'exact' for HC2 and HC3."
+            )
+        return cls(kind, {} if groups is None else _labelled(groups), Probing(seed=seed, progress=progress, **keywords))
+
+    def missing_rows(self, sample: Sample) -> dict[str, Bools]:
+        """The cluster variables that are missing somewhere in the sample."""
+        found = {}
+        for name, given in self.groups.items():
+            if isinstance(given, str) and sample.factors(given) in sample.groupings:
+                continue
+            coded = _coded(sample, name, given)
+            if (missing := coded.codes < 0)[sample.rows].any():
+                found[name] = missing
+            elif isinstance(given, str):
+                sample.groupings[sample.factors(given)] = coded.take(sample.rows)
+        return found
+
+    def clusters(self, sample: Sample) -> dict[str, Groups]:
+        return {
+            name: sample.groups(given) if isinstance(given, str) else sample.restrict(_coded(sample, name, given), name)
+            for name, given in self.groups.items()
+        }
+
+
+def _labelled(groups: Any) -> dict[str, Any]:
+    if hasattr(groups, "columns"):
+        return {str(name): groups[name] for name in groups.columns}
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groups = list(groups.T)
+    if isinstance(groups, list | tuple) and not len(groups):
+        raise OptionError("The list of clusters is empty. Name a column, as in cluster='firm'.")
+    several = (
+        isinstance(groups, list | tuple) and len(groups) <= 10 and all(hasattr(item, "__len__") for item in groups)
+    )
+    found = {}
+    for position, item in enumerate(groups if several else [groups], 1):
+        name = item if isinstance(item, str) else str(getattr(item, "name", None) or "group")
+        found[f"{name} {position}" if name in found and not isinstance(item, str) else name] = item
+    return found
+
+
+def _coded(sample: Sample, name: str, given: Any) -> Groups:
+    frame = sample.frame
+    if isinstance(given, str):
+        return cross([code_ids(frame.column(factor)) for factor in sample.factors(given)])
+    if np.ndim(given) == 1 and len(given) == sample.size != frame.size:  # one value per row that was used
+        if isinstance(given, pd.Series) and given.index.is_unique and sample.index.isin(given.index).all():
+            given = given.reindex(sample.index)
+        own, codes = code_ids(pd.Series(given)), np.full(frame.size, -1, np.int32)
+        codes[sample.selection.alive] = own.codes
+        return Groups(codes, own.size)
+    return code_ids(frame.aligned(given, name))
+
+
+# Takes a sandwich and its number of slopes. Returns the covariance, and the scores' cross-products if it has any.
+Estimator = Callable[[Sandwich, int], tuple[Covariance, Floats | None]]
+
+
+def estimator_for(fit: Fit, request: Request) -> Estimator:
+    sample, kind, clusters = fit.sample, request.kind, request.clusters(fit.sample)
+    own = fit.estimate.sandwich
+    if own.units is not None and kind != "cluster" and (kind != "nonrobust" or own.classical is None):
+        kind, clusters = "cluster", dict([own.units])
+    sizes = {name: groups.size for name, groups in clusters.items()}
+    check_clusters(sizes)
+    rank = fit.structure.rank()
+    rank_outside = fit.structure.rank_outside(clusters.values()) if clusters else rank
+    inflation = None
+    if kind in ("HC2", "HC3"):
+        slack = row_slack(fit, request.probing)
+        inflation = np.where(
+            slack > FITTED_EXACTLY, np.maximum(slack, FITTED_EXACTLY) ** (-1 if kind == "HC2" else -2), 0
+        )
+
+    def estimate(sandwich: Sandwich, slopes: int) -> tuple[Covariance, Floats | None]:
+        counts = Counts(sample.nobs, slopes + rank, slopes + rank_outside)
+        df = None if fit.method in _LIKELIHOOD_METHODS else counts.nobs - counts.parameters
+        if kind == "nonrobust":
+            assert sandwich.classical is not None
+            return Covariance(sandwich.classical + sandwich.extra, kind, df), None
+        parts = meats(sandwich, clusters, sample.frequency, inflation)
+        matrix = robust(kind, sandwich.bread, parts, counts, sizes) + sandwich.extra
+        return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), total_meat(parts)
+
+    return estimate

@@ -1,0 +1,1 @@
+"""Frames to arrays: the row selection, level codes, lags and the design."""

@@ -1,0 +1,153 @@
+"""Which rows identify the effects: singletons, connected sets, leave-out sets and separation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_models.core.groups import Groups, components
+from hdfe_models.core.runtime import in_parallel, kernel
+from hdfe_models.core.types import Bools, Floats, Ints
+from hdfe_models.sample.ids import cross
+
+
+def drop_singletons(groupings: Sequence[Groups], alive: Bools, frequency: Floats | None) -> None:
+    """Clear rows that are alone in a level from `alive`, until none is left.
+
+    Each level keeps its count and the XOR of its rows, which names the last row once the count is one.
+    """
+    if not groupings:
+        return
+    offsets = np.cumsum([0] + [groups.size for groups in groupings])
+    tally = np.zeros((offsets[-1], 2), np.int32)
+    repeated = np.empty(0, bool) if frequency is None else frequency > 1
+    tallies = np.split(tally, offsets[1:-1])
+    in_parallel(lambda i: _tally(groupings[i].codes, alive, repeated, tallies[i]), range(len(groupings)), len(alive))
+    while len(lonely := tally[tally[:, 0] == 1, 1]):
+        lonely = _claim(lonely, alive)
+        for groups, own in zip(groupings, tallies, strict=True):
+            _untally(groups.codes, lonely, own)
+
+
+def mobility_groups(groupings: Sequence[Groups]) -> Groups:
+    """Rows are linked when they differ in one effect only (Weeks and Williams).
+
+    With two effects these are the components of the worker-firm graph.
+    """
+    if len(groupings) == 1:
+        return groupings[0]
+    linked, *links = (cross([*groupings[:index], *groupings[index + 1 :]]) for index in range(len(groupings)))
+    for link in links:
+        found = components(link, linked)
+        linked = Groups(found.of_right[linked.codes], found.count)
+    return linked
+
+
+def in_largest(groups: Groups, frequency: Floats | None, tie_break: Floats) -> Bools:
+    """The rows of the largest group. Ties go by the data's values, so that row order cannot decide."""
+    return groups.codes == np.lexsort((groups.sums(tie_break), groups.totals(frequency)))[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class WeakLinks:
+    """Where the worker-firm graph would fall apart."""
+
+    matches: Groups
+    cut_workers: Bools  # by worker
+    bridges: Bools  # by match; a stayer's one match does not count
+
+
+def weak_links(workers: Groups, firms: Groups) -> WeakLinks:
+    matches = workers.cross(firms)
+    first = matches.first_rows()
+    moves = np.flatnonzero(np.bincount(workers.codes[first])[workers.codes[first]] > 1)
+    ends = np.array([workers.codes[first[moves]], workers.size + firms.codes[first[moves]]], np.int32)
+    half_edges, starts = Groups(ends.ravel(), workers.size + firms.size).order()
+    cut, is_bridge = np.zeros(len(starts) - 1, bool), np.zeros(2 * len(moves), bool)
+    _depth_first(starts, half_edges, ends[::-1].ravel()[half_edges], cut, is_bridge)
+    bridges = np.zeros(matches.size, bool)
+    bridges[moves] = is_bridge.reshape(2, -1).any(axis=0)
+    return WeakLinks(matches, cut[: workers.size], bridges)
+
+
+def censored_throughout(groups: Groups, side: np.ndarray) -> Bools:
+    """The levels whose rows are all censored on the same side; `side` is -1, 0 or 1 by row."""
+    return np.abs(groups.sums(side.astype(float))) == groups.counts()
+
+
+def separated(left: Groups, right: Groups, side: np.ndarray) -> Bools:
+    """Censored rows whose fit can run to infinity by shifting a whole cluster of levels.
+
+    An uncensored row ties its two effects together, and a censored row bounds their sum on one side.
+    A row's fit is bounded exactly when both of its levels share a strongly connected component.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    one, two, size = left.codes, right.codes + left.size, left.size + right.size
+    tails, heads = np.r_[one[side >= 0], two[side <= 0]], np.r_[two[side >= 0], one[side <= 0]]
+    graph = sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+    component = connected_components(graph, connection="strong")[1]
+    return component[one] != component[two]
+
+
+@kernel
+def _tally(codes: Ints, alive: Bools, repeated: Bools, tally: Ints) -> None:
+    for row in range(len(codes)):
+        if alive[row]:
+            level = np.uint32(codes[row])
+            tally[level, 0] += 2 if len(repeated) and repeated[row] else 1
+            tally[level, 1] ^= row
+
+
+@kernel
+def _claim(rows: Ints, alive: Bools) -> Ints:
+    count = 0
+    for row in rows:
+        if alive[row]:
+            alive[row], rows[count] = False, row
+            count += 1
+    return rows[:count]
+
+
+@kernel
+def _untally(codes: Ints, rows: Ints, tally: Ints) -> None:
+    for row in rows:
+        tally[codes[row], 0] -= 1
+        tally[codes[row], 1] ^= row
+
+
+@kernel
+def _depth_first(starts: Ints, half_edges: Ints, targets: Ints, cut: Bools, is_bridge: Bools) -> None:
+    """Tarjan's search for articulation points and bridges, without recursion."""
+    size = len(cut)
+    reached, lowest = np.zeros(size, np.int32), np.zeros(size, np.int32)
+    cursor, path = starts[:-1].copy(), np.empty(size, np.int32)
+    clock = 0
+    for root in range(size):
+        if reached[root]:
+            continue
+        clock += 1
+        reached[root], lowest[root], path[0], depth, children = clock, clock, root, 0, 0
+        while depth >= 0:
+            node = path[depth]
+            if cursor[node] < starts[node + 1]:
+                target = targets[cursor[node]]
+                cursor[node] += 1
+                if not reached[target]:
+                    clock += 1
+                    depth += 1
+                    reached[target], lowest[target], path[depth] = clock, clock, target
+                elif depth == 0 or target != path[depth - 1]:
+                    lowest[node] = min(lowest[node], reached[target])
+                continue
+            depth -= 1
+            if depth >= 0:
+                parent = path[depth]
+                lowest[parent] = min(lowest[parent], lowest[node])
+                is_bridge[half_edges[cursor[parent] - 1]] = lowest[node] > reached[parent]
+                if depth == 0:
+                    children += 1
+                elif lowest[node] >= reached[parent]:
+                    cut[parent] = True
+        cut[root] = children > 1

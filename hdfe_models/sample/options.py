@@ -1,0 +1,41 @@
+"""The keywords that decide a model's sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hdfe_models.errors import InputTypeError, OptionError, check_choice, suggest
+from hdfe_models.sample.engines import ENGINES
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `hdfe_models.model`."""
+
+    weights: Any = None
+    freq_weights: Any = None
+    panel: Any = None
+    subset: Any = None
+    missing: str = "drop"
+    singletons: str = "drop"
+    keep: str = "all"
+    network: Sequence[str] | None = None
+    engine: str = "formulaic"
+    censored_levels: str = "drop"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("singletons", self.singletons, ("drop", "keep"))
+        check_choice("keep", self.keep, ("all", "connected", "leave_out"))
+        check_choice("engine", self.engine, ENGINES)
+        check_choice("censored_levels", self.censored_levels, ("drop", "prior"))
+        if self.network is not None and (isinstance(self.network, str) or len(set(self.network)) < 2):
+            raise OptionError(f"network must name two or more effects, as in ('worker', 'firm'), not {self.network!r}.")
+
+    @classmethod
+    def read(cls, keywords: dict[str, Any]) -> "Options":
+        known = [option.name for option in fields(cls)]
+        for name in keywords.keys() - known:
+            advice = "Give it to fit()." if name in ("cluster", "cov_type", "method") else suggest(name, known)
+            raise InputTypeError(f"{name!r} is not a model keyword. {advice}")
+        return cls(**keywords)

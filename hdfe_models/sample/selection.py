@@ -1,0 +1,115 @@
+"""The one row mask, and the count of rows that left it for each reason."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.types import Bools, Floats, Ints
+from hdfe_models.errors import DataError, counted
+from hdfe_models.sample import graphs
+from hdfe_models.sample.frames import as_numbers
+
+SINGLETONS = "singletons"
+CENSORED_LEVELS = "censored throughout"
+_REMEDIES = {
+    SINGLETONS: "Every row is alone in some level; absorb fewer effects, or pass singletons='keep'.",
+    CENSORED_LEVELS: "No level has an uncensored row; check the limits.",
+    "not leave-out connected": "Too few workers move; pool small firms with hm.pool_small.",
+}
+
+
+class Selection:
+    def __init__(self, size: int, raise_on_missing: bool = False) -> None:
+        self.alive = np.ones(size, bool)
+        self.dropped: dict[str, int] = {}
+        self.missing_in: dict[str, int] = {}
+        self.censored_levels: dict[str, int] = {}
+        self._remaining, self._raise_on_missing = size, raise_on_missing
+
+    def rows(self) -> Ints:
+        return np.flatnonzero(self.alive).astype(np.int32)
+
+    def drop(self, rows: Bools | Ints, reason: str) -> int:
+        self.alive[rows] = False
+        return self._record(reason)
+
+    def _record(self, reason: str) -> int:
+        remaining = int(np.count_nonzero(self.alive))
+        lost, self._remaining = self._remaining - remaining, remaining
+        if lost:
+            self.dropped[reason] = self.dropped.get(reason, 0) + lost
+        return lost
+
+    def drop_missing(self, name: str, missing: Bools | None) -> None:
+        if missing is None or not (count := int(np.count_nonzero(missing & self.alive))):
+            return
+        if self._raise_on_missing:
+            raise DataError(f"{name} is missing in {counted(count, 'row')}. Fill them in, or pass missing='drop'.")
+        self.missing_in[name] = self.missing_in.get(name, 0) + count
+        self.drop(missing, "missing")
+
+    def require_rows(self) -> None:
+        if not self._remaining:
+            raise no_rows_error(self.dropped, self.missing_in)
+
+    def drop_singletons(self, groupings: Sequence[Groups], frequency: Floats | None) -> int:
+        graphs.drop_singletons(groupings, self.alive, frequency)
+        lost = self._record(SINGLETONS)
+        self.require_rows()
+        return lost
+
+    def keep_connected(self, network: Sequence[Groups], frequency: Floats | None, outcome: Floats) -> int:
+        rows = self.rows()
+        groups = graphs.mobility_groups([groups.take(rows) for groups in network])
+        if groups.size == 1:
+            return 0
+        kept = graphs.in_largest(groups, None if frequency is None else frequency[rows], outcome[rows])
+        return self.drop(rows[~kept], "not connected")
+
+    def drop_cut_workers(self, workers: Groups, firms: Groups, frequency: Floats | None) -> int:
+        """One round of the leave-out pruning: articulation points, and workers seen once."""
+        rows = self.rows()
+        workers = workers.take(rows)
+        seen_once = workers.totals(None if frequency is None else frequency[rows]) == 1
+        weak = graphs.weak_links(workers, firms.take(rows)).cut_workers | seen_once
+        lost = self.drop(rows[weak[workers.codes]], "not leave-out connected")
+        self.require_rows()
+        return lost
+
+    def drop_censored_levels(self, effects: dict[str, Groups], side: np.ndarray) -> int:
+        rows = self.rows()
+        taken, side = [groups.take(rows) for groups in effects.values()], side[rows]
+        doomed = np.zeros(len(rows), bool)
+        for name, groups in zip(effects, taken, strict=True):
+            levels = graphs.censored_throughout(groups, side)
+            if levels.any():
+                self.censored_levels[name] = self.censored_levels.get(name, 0) + int(levels.sum())
+                doomed |= levels[groups.codes]
+        if len(taken) > 1 and side.any() and not doomed.any():
+            largest, second = sorted(taken, key=lambda groups: -groups.size)[:2]
+            doomed = graphs.separated(largest, second, side)
+        lost = self.drop(rows[doomed], CENSORED_LEVELS)
+        self.require_rows()
+        return lost
+
+
+def no_rows_error(dropped: dict[str, int], missing_in: dict[str, int]) -> DataError:
+    if not dropped:
+        return DataError("The data has no rows. Check how it was read or filtered.")
+    counts = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+    last = list(dropped)[-1]
+    remedy = f"Check the missing values in {', '.join(missing_in)}." if last == "missing" else _REMEDIES.get(last)
+    return DataError(f"No rows are left ({counts}). {remedy or 'Check the subset and the weights.'}")
+
+
+def irregular_values(series: pd.Series) -> tuple[Bools | None, Bools | None]:
+    """The missing rows and the infinite rows, each None where there can be none."""
+    values = as_numbers(series)
+    if values is None:
+        return series.isna().to_numpy(), None
+    with np.errstate(all="ignore"):
+        if values.dtype.kind != "f" or np.isfinite(values.sum()):
+            return None, None
+    return np.isnan(values), np.isinf(values)

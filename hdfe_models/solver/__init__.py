@@ -1,0 +1,1 @@
+"""Projection off many effects, their recovery, leverages and traces. Arrays only."""

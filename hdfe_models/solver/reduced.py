@@ -1,0 +1,220 @@
+"""Preconditioned conjugate gradients on the Schur complement.
+
+A block here is C-ordered with one row per unknown and one column per lane.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_models.core.linalg import generalized_inverse
+from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned
+from hdfe_models.core.types import Floats, Ints
+from hdfe_models.errors import ConvergenceError, counted
+from hdfe_models.solver.approx_cholesky import Factor, factorize, solve_in_place
+from hdfe_models.solver.lanes import Width, load, store, zeros
+from hdfe_models.solver.schur import Schur
+
+# Squared errors below this share of a column's sum of squares are rounding.
+_ROUNDING = 1e-25
+_ABSORBED_SLOPE = 1e-11
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How accurately to solve, and how long to try."""
+
+    tol: float = 1e-8
+    maxiter: int = 10_000
+
+    def error(self, energy: Floats, remaining: Floats, original: Floats) -> Floats:
+        """The estimated error of each projected column, relative to its norm."""
+        scale = np.maximum(remaining, original * _ROUNDING / self.tol**2)
+        return np.sqrt(np.abs(energy) / np.where(scale > 0, scale, 1))
+
+    def failure(self, reached: float, iterations: int) -> ConvergenceError:
+        return ConvergenceError(
+            f"The solver did not converge: it reached an accuracy of {reached:.1e} after "
+            f"{counted(iterations, 'iteration')}, short of tol={self.tol:g}. Raise maxiter or loosen tol; "
+            "keep='connected' or fewer weakly linked effects make the problem easier."
+        )
+
+
+def new_block(rows: int, lanes: int) -> Floats:
+    """Zeros that start on a cache line, so that no row straddles two."""
+    buffer = np.zeros(rows * lanes + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + rows * lanes].reshape(rows, lanes)
+
+
+class ReducedSystem:
+    """S with a block-diagonal preconditioner: an approximate Cholesky factor for each large
+    intercept term, the diagonal for large slope terms, and the exact inverse of the small ones."""
+
+    def __init__(self, schur: Schur) -> None:
+        self.schur = schur
+        self.size, self._first_small = schur.size, len(schur.diagonal)
+        self._low_rank, self._corner = schur.low_rank() if len(schur.hub_inverse) else (None, schur.corner)
+        self._corner_inverse = generalized_inverse(schur.corner, schur.corner_scale)[0]
+        self._work_rows = self.size + len(schur.hub_inverse) * len(schur.is_slope)
+        self._factors = in_parallel(self._factor, range(len(schur.is_slope)), schur.upper.nnz)
+
+    def diagonal(self) -> Floats:
+        diagonal = np.concatenate([self.schur.diagonal, self._corner.diagonal()])
+        return diagonal if self._low_rank is None else diagonal - (self._low_rank**2).sum(axis=0)
+
+    def _factor(self, term: int) -> Factor:
+        schur = self.schur
+        start, stop = schur.offsets[term : term + 2]
+        names, excess = np.arange(start, stop), schur.excess[start:stop]
+        upper, room = schur.upper, schur.upper.indptr[stop] - schur.upper.indptr[start]
+        tails, heads, weights = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
+        if schur.is_slope[term]:
+            diagonal = self.diagonal()[start:stop]
+            kept = np.where(diagonal > _ABSORBED_SLOPE * excess, diagonal, 0)
+            return factorize(tails[:0], heads[:0], weights[:0], kept, names)
+        count = _edges(upper.indptr, upper.indices, upper.data, start, stop, tails, heads, weights)
+        tails, heads, weights = tails[:count], heads[:count], weights[:count]
+        if hub_count := len(schur.hub_inverse):
+            # Each hub stays in the graph as a node of its own, in a spare row of the work vector.
+            stars = schur.hubs[:, start:stop].tocoo()
+            tails, heads = np.r_[tails, stars.col], np.r_[heads, stop - start + stars.row]
+            weights, excess = np.r_[weights, stars.data], np.r_[excess, np.full(hub_count, schur.hub_ridge)]
+            names = np.r_[names, self.size + term * hub_count + np.arange(hub_count)]
+        return factorize(tails, heads, weights, excess, names)
+
+    def multiply(self, block: Floats, out: Floats) -> None:
+        upper, small = self.schur.upper, slice(self._first_small, None)
+        out[: self._first_small] = 0
+        out[small] = self._corner @ block[small]
+        _multiply(upper.indptr, upper.indices, upper.data, self.schur.diagonal, block, out, _width(block))
+        if self._low_rank is not None:
+            out -= self._low_rank.T @ (self._low_rank @ block)
+
+    def _precondition(self, residual: Floats, work: Floats) -> Floats:
+        """Leaves M⁻¹r in `work`, and returns r'M⁻¹r, which estimates the squared error of the fit."""
+        small = slice(self._first_small, self.size)
+        work[: self.size], work[self.size :] = residual, 0
+        for factor in self._factors:
+            solve_in_place(*factor, work, _width(work))
+        work[small] = self._corner_inverse @ residual[small]
+        return lane_dots(residual, work)
+
+    def energy(self, residual: Floats) -> Floats:
+        return self._precondition(residual, new_block(self._work_rows, residual.shape[1]))
+
+    def solve(
+        self,
+        rhs: Floats,
+        error: Callable[[Floats, Floats], Floats],
+        precision: Precision,
+        tick: Callable[[], None] | None = None,
+    ) -> tuple[Floats, int]:
+        """Iterate until error(energy, explained) is within tolerance in every lane, or maxiter.
+
+        `explained` is b'x, the sum of squares that the current solution accounts for.
+        """
+        lanes, width = rhs.shape[1], _width(rhs)
+        solution, residual, direction, product = (new_block(self.size, lanes) for _ in range(4))
+        work = new_block(self._work_rows, lanes)
+        residual[:] = rhs
+        explained, previous, active = np.zeros(lanes), np.ones(lanes), np.ones(lanes, bool)
+        for iteration in range(precision.maxiter):
+            energy = self._precondition(residual, work)
+            # The margin leaves room for the gap between this recursion and the true residual.
+            active &= error(energy, explained) > 0.9 * precision.tol
+            if not active.any():
+                return solution, iteration
+            _scale_and_add(direction, _ratio(energy, previous, active), work, width)
+            self.multiply(direction, product)
+            curvature = lane_dots(direction, product)
+            active &= curvature > 0
+            step = _ratio(energy, curvature, active)
+            _advance(solution, residual, direction, product, step, width)
+            explained, previous = explained + step * energy, energy
+            stop_if_abandoned()
+            if tick:
+                tick()
+        return solution, precision.maxiter
+
+    def solve_checked(self, rhs: Floats, precision: Precision) -> Floats:
+        """S⁻¹ rhs, accurate relative to its own size."""
+
+        def error(energy: Floats, explained: Floats) -> Floats:
+            return precision.error(energy, explained + energy, explained)
+
+        solution, iterations = self.solve(rhs, error, precision)
+        if iterations == precision.maxiter:
+            product = new_block(*rhs.shape)
+            self.multiply(solution, product)
+            reached = float(error(self.energy(rhs - product), lane_dots(rhs, solution)).max())
+            if not reached <= precision.tol:
+                raise precision.failure(reached, iterations)
+        return solution
+
+
+def lane_dots(left: Floats, right: Floats) -> Floats:
+    out = np.empty(left.shape[1])
+    _dots(left, right, out, _width(left))
+    return out
+
+
+def _width(block: Floats) -> Width:
+    return (0,) * block.shape[1]
+
+
+def _ratio(top: Floats, bottom: Floats, active: np.ndarray) -> Floats:
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=active)
+
+
+@kernel
+def _edges(
+    pointers: Ints, indices: Ints, data: Floats, start: int, stop: int, tails: Ints, heads: Ints, weights: Floats
+) -> int:
+    count = 0
+    for row in range(start, stop):
+        for entry in range(pointers[row], pointers[row + 1]):
+            if indices[entry] < stop and data[entry] < 0:
+                tails[count], heads[count], weights[count] = row - start, indices[entry] - start, -data[entry]
+                count += 1
+    return count
+
+
+@kernel
+def _multiply(
+    pointers: Ints, indices: Ints, data: Floats, diagonal: Floats, block: Floats, out: Floats, width: Width
+) -> None:
+    for row in range(len(diagonal)):
+        own = load(block, row, width)
+        total = diagonal[row] * own
+        for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            column, value = indices[entry], data[entry]
+            total += value * load(block, column, width)
+            store(out, column, load(out, column, width) + value * own)
+        store(out, row, load(out, row, width) + total)
+
+
+@kernel
+def _dots(left: Floats, right: Floats, out: Floats, width: Width) -> None:
+    total = zeros(width)
+    for row in range(len(left)):
+        total += load(left, row, width) * load(right, row, width)
+    store(out, 0, total)
+
+
+@kernel
+def _scale_and_add(block: Floats, factors: Floats, addend: Floats, width: Width) -> None:
+    factor = load(factors, 0, width)
+    for row in range(len(block)):
+        store(block, row, factor * load(block, row, width) + load(addend, row, width))
+
+
+@kernel
+def _advance(
+    solution: Floats, residual: Floats, direction: Floats, product: Floats, steps: Floats, width: Width
+) -> None:
+    step = load(steps, 0, width)
+    for row in range(len(solution)):
+        store(solution, row, load(solution, row, width) + step * load(direction, row, width))
+        store(residual, row, load(residual, row, width) - step * load(product, row, width))

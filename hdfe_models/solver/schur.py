@@ -1,0 +1,233 @@
+"""The Schur complement that is left when the primary term is eliminated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
+from hdfe_models.core.types import Floats, Ints, or_empty
+from hdfe_models.solver.lanes import prefetch
+from hdfe_models.solver.terms import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Schur:
+    """S = upper + upper' + diag(diagonal) + the dense corner - the hubs' rank-one terms.
+
+    Every part is a sum over primary groups, so partitions of them can be assembled apart and added.
+    """
+
+    offsets: Ints  # of the sparse terms
+    is_slope: tuple[bool, ...]
+    upper: sparse.csr_array  # strict upper triangle, for the rows of the sparse terms
+    diagonal: Floats
+    excess: Floats  # an intercept block's row sums, free of cancellation; a slope's sums of squares
+    corner: Floats  # the block of the small terms, complete with the hubs' share
+    corner_scale: Floats
+    hubs: sparse.csr_array  # cross-products of each hub with the unknowns
+    hub_inverse: Floats
+    hub_ridge: float
+
+    @property
+    def size(self) -> int:
+        return len(self.diagonal) + len(self.corner)
+
+    def __add__(self, other: "Schur") -> "Schur":
+        return Schur(
+            self.offsets,
+            self.is_slope,
+            self.upper + other.upper,
+            self.diagonal + other.diagonal,
+            self.excess + other.excess,
+            self.corner + other.corner,
+            self.corner_scale + other.corner_scale,
+            sparse.vstack([self.hubs, other.hubs], format="csr"),
+            np.concatenate([self.hub_inverse, other.hub_inverse]),
+            self.hub_ridge,
+        )
+
+    def low_rank(self) -> tuple[sparse.csr_array, Floats]:
+        """U and a corner for which S = sparse part + corner - U'U."""
+        factor = sparse.diags_array(np.sqrt(self.hub_inverse)) @ self.hubs
+        small = factor[:, len(self.diagonal) :]
+        return factor, self.corner + (small.T @ small).toarray()
+
+    def matrix(self) -> sparse.csr_array:
+        """S in full."""
+        factor, corner = self.low_rank()
+        upper = sparse.vstack([self.upper, sparse.csr_array((len(corner), self.size))], format="csr")
+        blocks = sparse.block_diag([sparse.diags_array(self.diagonal), sparse.csr_array(corner)], format="csr")
+        return sparse.csr_array(upper + upper.T + blocks - factor.T @ factor)
+
+
+def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ridge: float, ridge: Floats) -> Schur:
+    """`weights` are in the layout's order; `inverse` is one over each primary group's pivot."""
+    count, first_small = layout.sparse_terms, layout.sparse_size
+    shared = (layout.starts, layout.codes, layout.values, layout.slope_of, or_empty(weights), inverse)
+    keeps_stayers = primary_ridge > 0
+    incidence = in_parallel(lambda term: layout.incidence(term, keeps_stayers), range(count), layout.rows)
+    diagonal, excess = ridge[:first_small].copy(), ridge[:first_small].copy()
+    lengths = np.zeros(first_small + 1, np.int64)
+
+    def sparse_rows(task: tuple[int, int, int]) -> tuple[Ints, Floats]:
+        term, start, stop = task
+        pointers, groups = incidence[term]
+        # Pages that the kernel never writes to cost no memory.
+        room = _entry_bound(layout.starts, groups[pointers[start] : pointers[stop]]) * (len(layout.others) - term)
+        room = min(room, (stop - start) * layout.size)
+        indices, data = np.empty(room + 1, np.int32), np.empty(room + 1)
+        rows = slice(layout.offsets[term] + start, layout.offsets[term] + stop)
+        used = _sparse_rows(
+            *shared, primary_ridge, term, rows.start, pointers[start : stop + 1], groups,
+            np.full(layout.size, -1, np.int32), indices, data, lengths[1:][rows], diagonal[rows], excess[rows],
+        )  # fmt: skip
+        return indices[:used].copy(), data[:used].copy()
+
+    parts = max(2 * thread_count(layout.rows), layout.rows // 500_000)
+    tasks = [(term, *span) for term in range(count) for span in spans(len(incidence[term][0]) - 1, parts)]
+    pieces = in_parallel(sparse_rows, tasks, layout.rows) or [(np.empty(0, np.int32), np.empty(0))]
+    indices, data = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    del pieces
+    pointers = np.cumsum(lengths).astype(np.int32 if len(data) < 2**31 else np.int64)
+    upper = sparse.csr_array((data, indices, pointers), shape=(first_small, layout.size))
+
+    small = layout.size - first_small
+
+    def corner_part(span: tuple[int, int]) -> Floats:
+        part = np.zeros((small + 1, small))
+        if small:
+            _corner(*shared, count, first_small, *span, part[:-1], part[-1])
+        return part
+
+    summed = np.sum(in_parallel(corner_part, layout.group_spans()), axis=0)
+    corner = summed[:-1] + summed[:-1].T
+    np.fill_diagonal(corner, summed.diagonal() + summed[-1] + ridge[first_small:])
+
+    is_slope = tuple(bool(index >= 0) for index in layout.slope_of[:count])
+    hubs = sparse.csr_array((0, layout.size))
+    if layout.hubs.any():
+        hubs, products = _hub_products(layout, weights)
+        upper = sparse.csr_array(upper + sparse.triu(products, 1, format="csr"))
+        diagonal += products.diagonal()
+        excess += products.diagonal() * np.repeat(is_slope, np.diff(layout.offsets[: count + 1]))
+    corner_scale = summed[-1] + ridge[first_small:]
+    offsets = layout.offsets[: count + 1]
+    return Schur(
+        offsets, is_slope, upper, diagonal, excess, corner, corner_scale, hubs, inverse[layout.hubs], primary_ridge
+    )
+
+
+def _hub_products(layout: Layout, weights: Floats | None) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Over the hubs' rows: their sums by hub, and the sparse rows of Z'WZ."""
+    lengths = np.diff(layout.starts)
+    rows = np.flatnonzero(np.repeat(layout.hubs, lengths))
+    design = layout.design(rows)
+    scale = np.ones(len(rows)) if weights is None else weights[rows]
+    members = sparse.csr_array((scale, np.arange(len(rows)), np.r_[0, np.cumsum(lengths[layout.hubs])]))
+    products = (design.T @ sparse.diags_array(scale)).tocsr()[: layout.sparse_size] @ design
+    return members @ design, products
+
+
+@kernel
+def _entry_bound(starts: Ints, groups: Ints) -> int:
+    total = 0
+    for group in groups:
+        total += starts[group + 1] - starts[group]
+    return total
+
+
+@kernel
+def _sparse_rows(
+    starts: Ints,
+    codes: Ints,
+    values: Floats,
+    slope_of: Ints,
+    weights: Floats,
+    inverse: Floats,
+    primary_ridge: float,
+    term: int,
+    first: int,
+    pointers: Ints,
+    groups: Ints,
+    slot: Ints,
+    indices: Ints,
+    data: Floats,
+    lengths: Ints,
+    diagonal: Floats,
+    excess: Floats,
+) -> int:
+    """Row by row: the level's indicator, demeaned in each group it touches, times the design."""
+    used, terms, slope = 0, codes.shape[1], slope_of[term]
+    for local in range(len(lengths)):
+        level, row_start = first + local, used
+        for entry in range(pointers[local], pointers[local + 1]):
+            if entry + 12 < len(groups):
+                prefetch(starts, groups[entry + 12])
+                prefetch(inverse, groups[entry + 12])
+                prefetch(codes, starts[groups[entry + 6]] * terms)
+                prefetch(codes, starts[groups[entry + 6] + 1] * terms - 1)
+            group = groups[entry]
+            total = squares = 0.0
+            for row in range(starts[group], starts[group + 1]):
+                own = (codes[row, term] == level) * (values[slope, row] if slope >= 0 else 1.0)
+                weight = weights[row] if len(weights) else 1.0
+                total += weight * own
+                squares += weight * own * own
+            mean = total * inverse[group]
+            diagonal[local] += squares - total * mean
+            if slope >= 0:
+                excess[local] += squares
+            else:
+                excess[local] += mean * primary_ridge
+            for row in range(starts[group], starts[group + 1]):
+                own = (codes[row, term] == level) * (values[slope, row] if slope >= 0 else 1.0)
+                factor = (weights[row] if len(weights) else 1.0) * (own - mean)
+                for other in range(term, terms):
+                    column = codes[row, other]
+                    if column > level:
+                        if slot[column] < row_start:
+                            slot[column], indices[used], data[used] = used, column, 0.0
+                            used += 1
+                        data[slot[column]] += factor * values[slope_of[other], row] if slope_of[other] >= 0 else factor
+        lengths[local] = used - row_start
+    return used
+
+
+@kernel
+def _corner(
+    starts: Ints,
+    codes: Ints,
+    values: Floats,
+    slope_of: Ints,
+    weights: Floats,
+    inverse: Floats,
+    first_term: int,
+    first_level: int,
+    start: int,
+    stop: int,
+    half: Floats,
+    squares: Floats,
+) -> None:
+    """Each off-diagonal pair lands on one side of `half`; `squares` is the diagonal of Z'WZ."""
+    totals, stamp = np.zeros(len(half)), np.full(len(half), -1)
+    touched = np.empty(len(half), np.uint32)
+    for group in range(start, stop):
+        count = 0
+        for row in range(starts[group], starts[group + 1]):
+            weight = weights[row] if len(weights) else 1.0
+            for term in range(first_term, codes.shape[1]):
+                level = np.uint32(codes[row, term] - first_level)
+                value = values[slope_of[term], row] if slope_of[term] >= 0 else 1.0
+                if stamp[level] != group:
+                    stamp[level], totals[level], touched[count] = group, 0.0, level
+                    count += 1
+                totals[level] += weight * value
+                squares[level] += weight * value * value
+                for other in range(first_term, term):
+                    partner = values[slope_of[other], row] if slope_of[other] >= 0 else 1.0
+                    half[level, codes[row, other] - first_level] += weight * value * partner
+        for one in range(count):
+            mean = totals[touched[one]] * inverse[group]
+            for two in range(one + 1):
+                half[touched[one], touched[two]] -= mean * totals[touched[two]]

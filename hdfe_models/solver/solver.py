@@ -1,0 +1,133 @@
+"""Weighted least squares on many effects, built once and reused across right-hand sides."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdfe_models.core.runtime import in_parallel
+from hdfe_models.core.types import Floats
+from hdfe_models.solver.elimination import Elimination, lane_plan, to_block
+from hdfe_models.solver.reduced import Precision, ReducedSystem, lane_dots, new_block
+from hdfe_models.solver.terms import Layout, Term
+
+_REFINEMENTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    iterations: int
+    accuracy: float  # measured on the true residual of the normal equations
+    coefficients: list[Floats]  # per term, shaped (columns, levels); empty unless asked for
+
+
+class Solver:
+    """Minimises Σ w (x - Σ Zα)² + Σ ridge α² for any column x. A ridge makes a term random."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        weights: Floats | None = None,
+        precision: Precision | None = None,
+        ridges: Sequence[float | Floats] | None = None,
+        layout: Layout | None = None,
+    ) -> None:
+        self.terms, self.weights = tuple(terms), weights
+        self.precision = precision or Precision()
+        self.ridges = list(ridges) if ridges is not None else [0.0] * len(terms)
+        if not terms:
+            return
+        self.layout = layout = layout or Layout(terms)
+        self._ridge = np.zeros(layout.size)
+        for index in layout.others:
+            self._ridge[layout.block(index)] = self.ridges[index]
+        primary_ridge = 0.0 if layout.primary is None else float(self.ridges[layout.primary])
+        self.elimination = Elimination(layout, weights, primary_ridge)
+        self.system = ReducedSystem(self.elimination.schur(self._ridge))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solver, (self.terms, self.weights, self.precision, self.ridges)
+
+    def rebuilt(self, weights: Floats | None, ridges: Sequence[float | Floats] | None = None) -> "Solver":
+        """The same terms under other weights or ridges."""
+        return Solver(self.terms, weights, self.precision, ridges, self.layout if self.terms else None)
+
+    def project(
+        self,
+        columns: Floats,
+        *,
+        coefficients: bool = False,
+        start: Sequence[Floats] | None = None,
+        tol: float | None = None,
+        tick: Callable[[], None] | None = None,
+    ) -> Projection:
+        """Replace each column by its residual, in place. `start` is earlier coefficients."""
+        if not self.terms:
+            return Projection(0, 0.0, [])
+        assert columns.flags.c_contiguous and columns.dtype == np.float64 and columns.shape[1] == self.layout.rows
+        layout = self.layout
+        precision = self.precision if tol is None else replace(self.precision, tol=tol)
+        found = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
+        lanes, blocks = lane_plan(len(columns), layout.rows)
+
+        def run(block: slice) -> tuple[int, float]:
+            work = layout.sorted(columns[block])
+            solution = new_block(layout.size, lanes)
+            if start is not None:
+                for index in layout.others:
+                    solution[layout.block(index)] = to_block(start[index][block], lanes)
+            tracked = coefficients or self.elimination.ridge > 0
+            primary = new_block(len(layout.starts) - 1, lanes) if tracked else None
+            outcome = self._refine(work, solution, primary, start is not None, precision, tick)
+            if layout.order is not None:
+                columns[block, layout.order] = work
+            for index, out in enumerate(found):
+                source = primary if index == layout.primary and primary is not None else solution[layout.block(index)]
+                out[block] = source.T[: len(work)]
+            return outcome
+
+        iterations, accuracies = zip((0, 0.0), *in_parallel(run, blocks, layout.rows), strict=True)
+        return Projection(max(iterations), max(accuracies), found)
+
+    def _refine(
+        self,
+        columns: Floats,
+        solution: Floats,
+        primary: Floats | None,
+        warm: bool,
+        precision: Precision,
+        tick: Callable[[], None] | None,
+    ) -> tuple[int, float]:
+        """Alternate row passes and reduced solves until the true residual is within tolerance."""
+        step, iterations = solution if warm else None, 0
+        for attempt in range(_REFINEMENTS + 1):
+            sweep = self.elimination.sweep(columns, solution.shape[1], step, primary)
+            if not self.layout.size:
+                return 0, 0.0
+            rhs, remaining = sweep.rhs, sweep.after
+            if self._ridge.any():
+                penalty = self._ridge[:, None] * solution
+                rhs, remaining = rhs - penalty, remaining + lane_dots(penalty, solution)
+            if attempt == 0:
+                original = sweep.before
+            else:
+                accuracy = float(precision.error(self.system.energy(rhs), remaining, original).max())
+                if accuracy <= precision.tol:
+                    return iterations, accuracy
+                if iterations >= precision.maxiter or attempt == _REFINEMENTS:
+                    break
+
+            def error(energy: Floats, explained: Floats, left: Floats = remaining, whole: Floats = original) -> Floats:
+                return precision.error(energy, left - explained, whole)
+
+            budget = replace(precision, maxiter=precision.maxiter - iterations)
+            step, used = self.system.solve(rhs, error, budget, tick)
+            solution += step
+            iterations += used
+        raise precision.failure(accuracy, iterations)
+
+    def residual(self, column: Floats, tol: float | None = None) -> tuple[Floats, list[Floats]]:
+        """One column's residual and coefficients; the column itself is left alone."""
+        work = np.array(column, float, ndmin=2)
+        return work[0], [found[0] for found in self.project(work, coefficients=True, tol=tol).coefficients]
