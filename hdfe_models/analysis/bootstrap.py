@@ -8,10 +8,11 @@ import numpy as np
 from hdfe_models.analysis.dynamics import DynamicModel, transformed
 from hdfe_models.analysis.fit import Fit
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, signs
+from hdfe_models.core.lanes import Width, gather, load, scatter, store, zeros
+from hdfe_models.core.linalg import products
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Floats, Ints, weighted
 from hdfe_models.errors import DataError
-from hdfe_models.solver.lanes import Width, gather, load, scatter, store, zeros
 
 _DRAW_TOL = 1e-6
 _NUDGE = 0.02
@@ -64,14 +65,11 @@ class _Simulator:
             )
             model.fit.solver.project(lagged.reshape(-1, len(drift)), tol=_DRAW_TOL)
             pulled = weighted(lagged, weights)
-            lag_part, shock_part = (
-                np.einsum("ldn,kn->ldk", lagged, self.basis),
-                np.einsum("dn,kn->dk", shocks, self.basis),
-            )
-            products = np.einsum("ldn,mdn->dlm", pulled, lagged) - np.einsum("ldk,mdk->dlm", lag_part, lag_part)
+            lag_part, shock_part = np.array([products(own, self.basis) for own in lagged]), products(shocks, self.basis)
+            squares = np.einsum("ldn,mdn->dlm", pulled, lagged) - np.einsum("ldk,mdk->dlm", lag_part, lag_part)
             moments = np.einsum("ldn,dn->dl", pulled, shocks) - np.einsum("ldk,dk->dl", lag_part, shock_part)
             errors = np.empty((DRAWS_PER_BLOCK, len(params)))
-            errors[:, self.lags] = np.linalg.solve(products, moments[..., None])[..., 0]
+            errors[:, self.lags] = np.linalg.solve(squares, moments[..., None])[..., 0]
             errors[:, others] = (
                 shock_part - np.einsum("ldk,dl->dk", lag_part, errors[:, self.lags])
             ) @ self.to_slopes.T

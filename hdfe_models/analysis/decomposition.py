@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.fit import Fit
-from hdfe_models.analysis.leverage import Probing
-from hdfe_models.analysis.limited_mobility import limited_mobility_bias
+from hdfe_models.analysis.limited_mobility import Correction, limited_mobility_bias
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import gram
 from hdfe_models.core.types import Floats, or_ones
@@ -122,11 +121,11 @@ def implied_by_variances(matrix: Floats, fit: Fit, parts: Mapping[str, Members])
 
 
 def correct(
-    matrix: Floats, fit: Fit, parts: Mapping[str, Members], correction: str, unit: str, probing: Probing
+    matrix: Floats, fit: Fit, parts: Mapping[str, Members], correction: Correction
 ) -> tuple[Floats, Floats, int]:
     """The corrected covariance, its simulation error, and the number of draws."""
     with_columns = [title for title, members in parts.items() if members.columns]
-    bias = limited_mobility_bias(fit, correction, unit, [parts[title].columns for title in with_columns], probing)
+    bias = limited_mobility_bias(fit, correction, [parts[title].columns for title in with_columns])
     membership = np.array(
         [
             [name in members.effects for name in bias.names] + [title == other for other in with_columns]

@@ -9,10 +9,10 @@ import numpy as np
 from hdfe_models.analysis.fit import Fit
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, normals
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.linalg import combine
+from hdfe_models.core.linalg import combine, products
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.runtime import in_parallel, spans, stop_if_abandoned
-from hdfe_models.core.types import Floats, Keys, or_ones, weighted
+from hdfe_models.core.types import Floats, Keys, or_ones
 from hdfe_models.errors import OptionError, UnsupportedError, check_count
 from hdfe_models.solver.exact import ExactProjection, is_cheap
 from hdfe_models.solver.solver import Solver
@@ -71,9 +71,7 @@ class FullDesign:
 
     def residualize(self, block: Floats, tol: float, coefficients: bool = False) -> tuple[Floats, list[Floats]]:
         """Project in place. Returns the coordinates on the basis and, if asked, the effects before regressors."""
-        coordinates = np.zeros((len(block), 0))
-        if len(self.basis):
-            coordinates = weighted(block, self.solver.weights) @ self.basis.T
+        coordinates = products(block, self.basis, self.solver.weights)
         found = self.solver.project(block, tol=tol, coefficients=coefficients).coefficients
         for column, own in zip(block, coordinates, strict=True) if len(self.basis) else ():
             column -= combine(own, self.basis)

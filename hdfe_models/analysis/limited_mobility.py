@@ -31,6 +31,14 @@ from hdfe_models.sample.graphs import weak_links
 from hdfe_models.solver.solver import Solver
 
 
+@dataclass(frozen=True)
+class Correction:
+    kind: str
+    unit: str  # what is left out
+    centering: str
+    probing: Probing
+
+
 @dataclass(frozen=True, eq=False)
 class Bias:
     names: list[str]  # the effects; the groups of regressors follow them
@@ -41,7 +49,7 @@ class Bias:
 class _LeaveOut:
     """Unbiased variances from leave-out residuals, by row or by match."""
 
-    def __init__(self, fit: Fit, matches: Groups | None) -> None:
+    def __init__(self, fit: Fit, matches: Groups | None, centering: str) -> None:
         self.matches, self.frequency = matches, fit.sample.frequency
         self.pooled = fit.estimate.statistics["scale"]
         self.unestimated = 0
@@ -52,6 +60,11 @@ class _LeaveOut:
             self.mean_products = matches.sums(outcome, weights) * matches.means(residual, weights)
             self.deviation_products = matches.sums(self.products) - self.mean_products
             self.copies = matches.totals(self.frequency)
+            if centering == "LeaveOutTwoWay":
+                # That package centres after weighting, which is unbiased too but depends on the outcome's level.
+                root = np.sqrt(matches.sums(weights))
+                scaled = root * matches.means(fit.outcome(), weights)
+                self.mean_products = (scaled - scaled.mean()) * root * matches.means(residual, weights)
 
     def by_row(self, slack: Floats) -> Floats:
         slack = per_copy(slack, self.frequency)
@@ -100,7 +113,8 @@ def _collapse(fit: Fit, design: FullDesign, matches: Groups) -> FullDesign:
     return FullDesign(solver, np.empty((0, matches.size)), np.empty((0, matches.size)), lambda: keys)
 
 
-def limited_mobility_bias(fit: Fit, correction: str, unit: str, groups: Sequence[list[int]], probing: Probing) -> Bias:
+def limited_mobility_bias(fit: Fit, correction: Correction, groups: Sequence[list[int]]) -> Bias:
+    probing, unit = correction.probing, correction.unit
     design, structure = FullDesign.of(fit, "A corrected variance decomposition"), fit.structure
     if structure.slopes or structure.spanned or not structure.intercepts:
         raise UnsupportedError(
@@ -108,10 +122,10 @@ def limited_mobility_bias(fit: Fit, correction: str, unit: str, groups: Sequence
             "Write them as in '| worker + firm + year'."
         )
     leave_out, blocks, collapsed = None, None, False
-    if correction == "leave_out":
+    if correction.kind == "leave_out":
         matches = _checked_matches(fit, unit)
         blocks = matches if unit == "match" else None
-        leave_out = _LeaveOut(fit, blocks)
+        leave_out = _LeaveOut(fit, blocks, correction.centering)
         if blocks is not None and not fit.columns and all(blocks.within(term.groups) for term in structure.active):
             design, blocks, collapsed = _collapse(fit, design, matches), None, True
     pooled = ErrorVariances(np.full(len(design.weights), fit.estimate.statistics["scale"]))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Floats, Ints, or_empty
 
@@ -48,7 +49,7 @@ class Groups:
         """The rows in stable order of their codes, missing ones left out, and each group's start."""
         starts = self.starts()
         order = np.empty(starts[-1], np.int32)
-        _place(self.codes, starts[:-1].astype(np.int32), order)
+        _place(self.codes, starts.astype(np.int32), order)
         return order, starts
 
     def starts(self) -> Ints:
@@ -111,7 +112,8 @@ def _count(codes: Ints, counts: Ints) -> None:
 @kernel
 def _add(codes: Ints, values: Floats, factor: Floats, sums: Floats) -> None:
     for row in range(len(codes)):
-        sums[codes[row]] += values[row] * factor[row] if len(factor) else values[row]
+        prefetch(sums, codes[min(row + 2 * AHEAD, len(codes) - 1)])
+        sums[np.uint32(codes[row])] += values[row] * factor[row] if len(factor) else values[row]
 
 
 @kernel
@@ -124,6 +126,8 @@ def _first_rows(codes: Ints, first: Ints) -> None:
 @kernel
 def _place(codes: Ints, cursor: Ints, order: Ints) -> None:
     for row in range(len(codes)):
+        prefetch(cursor, codes[min(row + 2 * AHEAD, len(codes) - 1)])
+        prefetch(order, cursor[codes[min(row + AHEAD, len(codes) - 1)]])
         code = codes[row]
         if code >= 0:
             order[cursor[code]] = row
@@ -133,9 +137,9 @@ def _place(codes: Ints, cursor: Ints, order: Ints) -> None:
 @kernel
 def _take(codes: Ints, rows: Ints, renumber: Ints, out: Ints) -> int:
     for index in range(len(rows)):
-        out[index] = codes[rows[index]]
+        out[index] = codes[np.uint32(rows[index])]
     for code in out:
-        renumber[code] = 1
+        renumber[np.uint32(code)] = 1
     size = 0
     for code in range(len(renumber)):
         used = renumber[code]
@@ -143,7 +147,7 @@ def _take(codes: Ints, rows: Ints, renumber: Ints, out: Ints) -> int:
         size += used
     if size < len(renumber):
         for index in range(len(out)):
-            out[index] = renumber[out[index]]
+            out[index] = renumber[np.uint32(out[index])]
     return size
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from hdfe_models.core.runtime import chunks, in_parallel, kernel, spans, thread_count
-from hdfe_models.core.types import Floats, Ints, weighted
+from hdfe_models.core.runtime import chunks, in_parallel, kernel, reducing_kernel, spans, thread_count
+from hdfe_models.core.types import Floats, Ints, or_empty, weighted
 
 _CHUNK_CELLS = 1 << 17  # keeps temporaries in cache
-_NARROW = 12  # below this many columns BLAS spends its time on packing and waking threads
+_NARROW = 32  # below this many columns BLAS spends its time on packing and waking threads
 _NULL_PIVOT = 1e-11
 
 
@@ -18,19 +18,31 @@ def row_chunks(columns: Floats) -> list[slice]:
 def gram(columns: Floats, weights: Floats | None = None) -> Floats:
     """Weighted cross-products, with no copy of the columns."""
     count, rows = columns.shape
+    total = np.zeros((count, count))
+    if count >= _NARROW or not columns.flags.c_contiguous:
+        for part in row_chunks(columns):
+            total += weighted(columns[:, part], None if weights is None else weights[part]) @ columns[:, part].T
+        return (total + total.T) / 2
 
-    def over(parts: list[slice]) -> Floats:
-        total = np.zeros((count, count))
-        for part in parts:
-            block = columns[:, part]
-            scaled = weighted(block, None if weights is None else weights[part])
-            total += np.einsum("in,jn->ij", scaled, block) if count < _NARROW else scaled @ block.T
-        return total
+    def over(span: tuple[int, int]) -> Floats:
+        lower = np.zeros((count, count))
+        _cross_products(columns, columns, or_empty(weights), *span, True, lower)
+        return lower
 
-    parts = row_chunks(columns)
-    threads = thread_count(rows) if count < _NARROW else 1
-    total = np.sum(in_parallel(over, [parts[start::threads] for start in range(threads)]), axis=0)
-    return (total + total.T) / 2
+    total = sum(in_parallel(over, spans(rows, thread_count(rows))), total)
+    return total + np.tril(total, -1).T
+
+
+def products(left: Floats, right: Floats, weights: Floats | None = None) -> Floats:
+    """left @ diag(weights) @ right.T, for few long columns, without waking BLAS's threads."""
+    rows, left, right = left.shape[1], np.ascontiguousarray(left), np.ascontiguousarray(right)
+
+    def over(span: tuple[int, int]) -> Floats:
+        out = np.zeros((len(left), len(right)))
+        _cross_products(left, right, or_empty(weights), *span, False, out)
+        return out
+
+    return np.sum(in_parallel(over, spans(rows, thread_count(rows))), axis=0)
 
 
 def dot(left: Floats, right: Floats, weights: Floats | None = None) -> float:
@@ -43,7 +55,7 @@ def dot(left: Floats, right: Floats, weights: Floats | None = None) -> float:
 def combine(coefficients: Floats, columns: Floats) -> Floats:
     """coefficients @ columns."""
     rows = columns.shape[1]
-    out = np.zeros(rows)
+    out = np.empty(rows)
     factors = np.ascontiguousarray(coefficients, float)
     in_parallel(lambda span: _combine(factors, columns, out, *span), spans(rows, thread_count(rows)))
     return out
@@ -78,10 +90,32 @@ def scaled_inverse(matrix: Floats) -> Floats:
     return np.linalg.inv(matrix / np.outer(root, root)) / np.outer(root, root)
 
 
+@reducing_kernel
+def _cross_products(
+    left: Floats, right: Floats, weights: Floats, start: int, stop: int, lower_only: bool, out: Floats
+) -> None:
+    scaled = np.empty(1024)
+    for first in range(start, stop, len(scaled)):
+        length = min(len(scaled), stop - first)
+        for one in range(len(left)):
+            own = left[one, first:]
+            if len(weights):
+                factors = weights[first:]
+                for row in range(length):
+                    scaled[row] = own[row] * factors[row]
+                own = scaled
+            for two in range(one + 1 if lower_only else len(right)):
+                other, total = right[two, first:], 0.0
+                for row in range(length):
+                    total += own[row] * other[row]
+                out[one, two] += total
+
+
 @kernel
 def _combine(coefficients: Floats, columns: Floats, out: Floats, start: int, stop: int) -> None:
     for first in range(start, stop, 2048):
         target = out[first : min(first + 2048, stop)]
+        target[:] = 0
         for index in range(len(coefficients)):
             factor, source = coefficients[index], columns[index, first:]
             if factor != 0:

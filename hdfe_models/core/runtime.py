@@ -23,13 +23,18 @@ _THREADED_ROWS = 30_000
 _local = threading.local()
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **extra: Any) -> Function:
     """Compile on first use, and cache on disk wherever a folder can be written."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", **extra}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
+
+
+def reducing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, which lets them be vectorised."""
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def thread_count(rows: int = _THREADED_ROWS) -> int:

@@ -39,7 +39,6 @@ def fils(
     tick: Callable[[], None],
 ) -> tuple[Estimate, Floats, int]:
     """The estimate, the trace of (coefficients, σ) by iteration, and how many iterations were discarded."""
-    regressors = likelihood.columns[: likelihood.count].copy()
     # A rough Tobit fit is next to where the chain settles, and gives the scale for the stopping rule.
     start, step, _ = likelihood.maximize(np.sqrt(likelihood.nobs) / 100, 100, tick)
     jacobian = likelihood.jacobian(start)
@@ -47,10 +46,14 @@ def fils(
     report[:-1, :-1] = likelihood.linear.regression.to_params
     errors = np.sqrt(np.diag(report @ jacobian @ scaled_inverse(step.information) @ jacobian.T @ report.T))
     start = Point(start.index, start.slopes, start.sigma * np.sqrt(likelihood.nobs / df_resid))
+    del step
 
+    # Tobit left the regressors projected under its own weights; least squares needs them under the model's.
+    regressors = likelihood.columns[: likelihood.count]
+    likelihood.linear.solver.project(regressors)
     chain = _chain(likelihood, regressors, start, df_resid, keys, frequency, schedule.seed)
     trace: list[Floats] = []
-    sums: dict[int, Floats] = {}  # of the index, over stretches of iterations, by their start
+    sums: dict[int, np.ndarray] = {}  # of the index less its start, by the first iteration of each stretch
     first, reached = schedule.burn_in, np.inf
     for iteration, point in zip(range(schedule.maxiter), chain, strict=False):
         trace.append(np.r_[point.slopes, point.sigma])
@@ -58,8 +61,8 @@ def fils(
         if iteration < first:
             continue
         if not sums or iteration >= max(1.25 * max(sums), max(sums) + 10):
-            sums[iteration] = np.zeros(len(point.index))
-        sums[max(sums)] += point.index
+            sums[iteration] = np.zeros(len(point.index), np.float32)
+        sums[max(sums)] += point.index - start.index
         # The burn-in grows with the chain, so that a slow drift cannot stay in the average.
         while len(sums) > 1 and sorted(sums)[1] <= len(trace) // 3:
             del sums[min(sums)]
@@ -75,11 +78,11 @@ def fils(
             f"FILS did not converge in {counted(schedule.maxiter, 'iteration')}. The Monte Carlo accuracy reached is "
             f"{accuracy}, against mc_tol={schedule.mc_tol:g}. Raise maxiter or mc_tol."
         )
-    del chain, regressors
-    mean, index = np.mean(trace[first:], axis=0), sums.pop(first)
+    mean, index = np.mean(trace[first:], axis=0), start.index
     while sums:
-        index += sums.popitem()[1]
-    point = Point(index / (len(trace) - first), mean[:-1], float(mean[-1]))
+        index += sums.popitem()[1] / (len(trace) - first)
+    point = Point(index, mean[:-1], float(mean[-1]))
+    del chain
     step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7))
     history = np.array(trace) @ report.T + np.r_[likelihood.linear.regression.params, 0]
     return likelihood.estimate(point, step, len(trace), reached, noise), history, first
@@ -102,7 +105,7 @@ def _chain(
         copies = frequency[censored].astype(np.int64)
         owner = np.repeat(np.arange(len(censored)), copies)
         keys = distinct(keys[owner])
-    work = np.empty((1, len(point.index)))
+    work = likelihood.columns[-1:]
     for iteration in range(2**62):
         depth = likelihood.depth(point)
         draws = _draw(depth if owner is None else depth[owner], keys, seed, iteration)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.core.linalg import combine, dot, gram, scaled_inverse
-from hdfe_models.core.types import Floats, Keys, or_ones, weighted
+from hdfe_models.core.linalg import combine, dot, gram, products, scaled_inverse
+from hdfe_models.core.types import Floats, Keys, or_ones
 from hdfe_models.errors import ConvergenceError, DataError, counted
 from hdfe_models.estimators.estimate import Estimate, residual_df
 from hdfe_models.estimators.problem import Solved
@@ -57,7 +57,7 @@ class Gls:
         """σ² P applied to the columns, over the weights."""
         work = columns.copy()
         self.solver.project(work, tol=tol)
-        loadings = weighted(columns, self.solver.weights) @ self.columns.T @ self.unscaled
+        loadings = products(columns, self.columns, self.solver.weights) @ self.unscaled
         for column, own in zip(work, loadings, strict=True):
             column -= combine(own, self.columns)
         return work
@@ -119,12 +119,12 @@ class Likelihood:
         work = self._work
         work[:] = self.columns
         found = solver.project(work, coefficients=True, start=earlier and earlier.coefficients, tol=tol).coefficients
-        products = gram(work, self.weights) + sum(ridge * gram(own) for ridge, own in zip(ridges, found, strict=False))
-        unscaled = scaled_inverse(products[:-1, :-1])
-        slopes = unscaled @ products[:-1, -1]
+        squares = gram(work, self.weights) + sum(ridge * gram(own) for ridge, own in zip(ridges, found, strict=False))
+        unscaled = scaled_inverse(squares[:-1, :-1])
+        slopes = unscaled @ squares[:-1, -1]
         mix = np.r_[-slopes, 1]
         blups = [combine(mix, own) for own in found[: len(ratios)]]
-        scale = float(mix @ products @ mix) / self.df
+        scale = float(mix @ squares @ mix) / self.df
         return Gls(ratios, solver, traced, work[:-1], found, unscaled, slopes, scale, combine(mix, work), blups)
 
     def score(self, gls: Gls, traces: Traces) -> tuple[Floats, Floats, Floats]:
@@ -141,7 +141,7 @@ class Likelihood:
             [term.expand(blup) for term, blup in zip(self.random, gls.blups, strict=True)] + [gls.residual]
         )
         directions /= everything[:, None]
-        information = weighted(directions, self.weights) @ gls.whiten(directions, 1e-6).T / (2 * gls.scale)
+        information = products(directions, gls.whiten(directions, 1e-6), self.weights) / (2 * gls.scale)
         return gradient, np.r_[errors / gls.ratios / (2 * variances), 0], (information + information.T) / 2
 
     def log_likelihood(self, scale: float, determinant: float, regressors: float, log_weights: float) -> float:

@@ -69,7 +69,6 @@ class CensoredLikelihood:
         np.matmul(to_basis, linear.stored[:-1], out=self.columns[: self.count])
         self.columns[-2] = residual
         self.linear = replace(linear, stored=NO_FLOATS)  # frees the least-squares columns
-        self.start = Point(self.outcome - residual, np.zeros(self.count), float(np.sqrt(regression.rss / nobs)))
 
     def depth(self, point: Point) -> Floats:
         """How far each censored row's index lies beyond its limit, in units of σ."""
@@ -102,17 +101,22 @@ class CensoredLikelihood:
         inverse = scaled_inverse(information)
         change = inverse @ score
         left = combine(np.r_[-change * flip, 1], columns)
-        moved = working - left
+        moved = np.subtract(working, left, out=working)
         gain = dot(moved, moved, weights) + self.uncensored * (point.sigma * change[-1]) ** 2
         size = float(np.sqrt(max(change @ score, 0)))
-        return Step(moved + change[-1] * self.outcome, change[:-1], change[-1], gain, size, information, left * weights)
+        moved += change[-1] * self.outcome
+        left *= weights
+        return Step(moved, change[:-1], change[-1], gain, size, information, left)
 
     def maximize(self, step_tol: float, maxiter: int, tick: Callable[[], None]) -> tuple[Point, Step, int]:
-        point, size = self.start, np.inf
+        """From least squares, whose residual is still among the columns; so call this once."""
+        first_sigma = float(np.sqrt(self.linear.regression.rss / self.nobs))
+        point, size = Point(self.outcome - self.columns[-2], np.zeros(self.count), first_sigma), np.inf
         llf, exact = self.log_likelihood(point), self.linear.solver.precision.tol
         for iteration in range(1, maxiter + 1):
             # Far from the top a rough solve gives as good a step.
             tol = float(np.clip(1e-2 * size / np.sqrt(self.nobs), exact, max(1e-3, exact)))
+            step = None  # frees the last one first
             step = self.newton_step(point, tol)
             size, length = max(step.size, step.gain / np.sqrt(self.nobs)), 1.0
             while length > 1e-8:
@@ -125,7 +129,7 @@ class CensoredLikelihood:
                         break
                 length /= 2
             tick()
-            if point.sigma < 1e-7 * self.start.sigma:
+            if point.sigma < 1e-7 * first_sigma:
                 raise DataError(
                     "The effects fit the uncensored rows exactly, so the likelihood has no maximum. "
                     "Use fewer effects or longer histories."

@@ -43,7 +43,7 @@ class FixedEffects(Model):
         from hdfe_models.models.partitioned import PartitionedModel
 
         self._partitioned = PartitionedModel(self._spec, data, self._options, namespace)
-        self.endog_names, self.exog_names = self._spec.outcome, []
+        self.endog_names, self.exog_names = self._spec.outcome.replace("`", ""), []
 
     def fit(
         self,

@@ -14,6 +14,7 @@ from hdfe_models.inference.covariance import Covariance
 from hdfe_models.inference.tests import HypothesisTest, chi_squared, f_test, quadratic_form
 from hdfe_models.report.record import Convergence, EffectInfo, Record
 from hdfe_models.results.covariances import Request, estimator_for
+from hdfe_models.sample.options import Options
 
 FIRST_STAGE_F, OVERIDENTIFICATION = "first_stage_f:", "overidentification"
 
@@ -23,17 +24,7 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
     sample, estimate, structure = fit.sample, fit.estimate, fit.structure
     reasons = {fit.explanatory[position].name: why for position, why in estimate.dropped.items()} | dict(dropped or {})
     warn_of_dropped(reasons)
-    remarks = [
-        f"{name} is spanned by {larger}, and adds nothing to the fit." for name, larger in structure.spanned.items()
-    ]
-    if (groups := structure.mobility_groups()) > 1:
-        remarks.append(f"The effects form {groups:,} mobility groups; levels are comparable only within one.")
-    weights = [role for role in ("weights", "freq_weights") if getattr(sample.options, role) is not None]
-    for role in weights:
-        given = getattr(sample.options, role)
-        remarks.append(
-            f"{'Weights' if role == 'weights' else 'Frequency weights'}: {given if isinstance(given, str) else 'given'}."
-        )
+    remarks = sample_notes(structure.spanned, structure.mobility_groups(), sample.options)
     return Record(
         method=fit.method,
         formula=sample.formula.text,
@@ -52,6 +43,16 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
         tests=estimate.tests,
         notes=(*remarks, *notes),
     )
+
+
+def sample_notes(spanned: Mapping[str, str], mobility_groups: int, options: Options) -> list[str]:
+    notes = [f"{name} is spanned by {larger}, and adds nothing to the fit." for name, larger in spanned.items()]
+    if mobility_groups > 1:
+        notes.append(f"The effects form {mobility_groups:,} mobility groups; levels are comparable only within one.")
+    for title, given in (("Weights", options.weights), ("Frequency weights", options.freq_weights)):
+        if given is not None:
+            notes.append(f"{title}: {given if isinstance(given, str) else 'given'}.")
+    return notes
 
 
 def warn_of_dropped(reasons: Mapping[str, str]) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from hdfe_models.analysis import decomposition, mobility
 from hdfe_models.analysis.fit import Fit
 from hdfe_models.analysis.leverage import Probing
+from hdfe_models.analysis.limited_mobility import Correction
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import (
@@ -47,6 +48,7 @@ class EffectsResults(Results):
         by: str | None = None,
         weights: Any = None,
         leave_out: str = "match",
+        centering: str = "mean",
         draws: int = 200,
         exact: bool | None = None,
         seed: int = 0,
@@ -70,6 +72,9 @@ class EffectsResults(Results):
             Replace the model's weights. With `level`, each level then counts by its total weight.
         leave_out : {"match", "row"}
             What is left out. A match allows errors to be correlated within it.
+        centering : {"mean", "LeaveOutTwoWay"}
+            With matches left out, centre the outcome at its mean, or as that package does, which
+            reproduces its figures but makes them depend on the outcome's level.
         draws, exact, seed, progress
             The correction is exact where that is cheap, and otherwise uses `draws` random projections,
             rounded up to a multiple of eight. `exact` forces either way.
@@ -88,6 +93,7 @@ class EffectsResults(Results):
         """
         check_choice("correction", correction, (None, "homoskedastic", "leave_out"))
         check_choice("leave_out", leave_out, ("match", "row"))
+        check_choice("centering", centering, ("mean", "LeaveOutTwoWay"))
         level = None if level == "row" else level
         reweighted = bool(observed or level) or weights is not None
         if hasattr(self._source, "variance_decomposition") and not (correction or by or reweighted):
@@ -125,7 +131,8 @@ class EffectsResults(Results):
         used = 0
         if correction:
             plug_in, probing = labelled(matrix), Probing(draws, seed, exact, progress)
-            matrix, noise, used = decomposition.correct(matrix, fit, parts, correction, leave_out, probing)
+            settings = Correction(correction, leave_out, centering, probing)
+            matrix, noise, used = decomposition.correct(matrix, fit, parts, settings)
             error = labelled(noise)
             what = f"Each {leave_out} is left out in turn. " if correction == "leave_out" else ""
             notes.append(what + (f"The correction uses {used} random draws." if used else "The correction is exact."))

@@ -72,13 +72,10 @@ class Design:
         variables = self.expression.variables.values()
         return {item.label: self.scope.series(item.name) for item in variables if not item.may_be_missing}
 
-    def levels_in(self, rows: Ints | slice) -> dict[str, pd.Index]:
-        """The distinct values of each categorical variable, in their own order."""
-        found = {}
-        for key in self.categorical:
-            series = self.scope.series(self.expression.variables[key].name).iloc[rows]
-            found[key] = ordered_levels(series.drop_duplicates().dropna())
-        return found
+    def distinct(self, rows: Ints) -> dict[str, pd.Series]:
+        """The values that each categorical variable takes."""
+        names = {key: self.expression.variables[key].name for key in self.categorical}
+        return {key: self.scope.series(name).take(rows).drop_duplicates().dropna() for key, name in names.items()}
 
     def check_width(self, levels: Mapping[str, pd.Index], rows: int) -> None:
         """Refuse, before anything is allocated, a term that would be thousands of dummies."""
@@ -89,7 +86,7 @@ class Design:
 
     def build(self, rows: Ints, encoding: Encoding | None = None) -> tuple[list[Column], Encoding]:
         """The columns on these rows of the frame, in this order."""
-        encoding = encoding or Encoding(self.levels_in(rows))
+        encoding = encoding or Encoding({key: ordered_levels(own) for key, own in self.distinct(rows).items()})
         built: dict[str, list[Column]] = {INTERCEPT: [Column(INTERCEPT, INTERCEPT, np.ones(1))]}
         for key in self._plain:
             label = self.expression.relabel(key)

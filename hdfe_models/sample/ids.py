@@ -12,6 +12,7 @@ from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Ints
 from hdfe_models.errors import DataError, warn
 from hdfe_models.sample.frames import Frame
+from hdfe_models.sample.strings import code_strings
 
 
 def code_ids(series: pd.Series) -> Groups:
@@ -29,6 +30,8 @@ def code_ids(series: pd.Series) -> Groups:
             codes = np.empty(len(values), np.int32)
             _shift(values.astype(np.int64, copy=False), low.astype(np.int64), codes)
             return Groups(codes, size)
+    if (coded := code_strings(series)) is not None:
+        return coded
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:

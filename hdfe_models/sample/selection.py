@@ -52,7 +52,7 @@ class Selection:
 
     def require_rows(self) -> None:
         if not self._remaining:
-            raise no_rows_error(self.dropped, self.missing_in)
+            raise NoRowsError(self.dropped, self.missing_in)
 
     def drop_singletons(self, groupings: Sequence[Groups], frequency: Floats | None) -> int:
         graphs.drop_singletons(groupings, self.alive, frequency)
@@ -95,13 +95,19 @@ class Selection:
         return lost
 
 
-def no_rows_error(dropped: dict[str, int], missing_in: dict[str, int]) -> DataError:
-    if not dropped:
-        return DataError("The data has no rows. Check how it was read or filtered.")
-    counts = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-    last = list(dropped)[-1]
-    remedy = f"Check the missing values in {', '.join(missing_in)}." if last == "missing" else _REMEDIES.get(last)
-    return DataError(f"No rows are left ({counts}). {remedy or 'Check the subset and the weights.'}")
+class NoRowsError(DataError):
+    def __init__(self, dropped: dict[str, int], missing_in: dict[str, int]) -> None:
+        super().__init__(dropped, missing_in)
+        self.dropped, self.missing_in = dropped, missing_in
+
+    def __str__(self) -> str:
+        if not self.dropped:
+            return "The data has no rows. Check how it was read or filtered."
+        counts = ", ".join(f"{reason}: {count:,}" for reason, count in self.dropped.items())
+        remedies = _REMEDIES | {"missing": f"Check the missing values in {', '.join(self.missing_in) or 'the data'}."}
+        return (
+            f"No rows are left ({counts}). {remedies.get(list(self.dropped)[-1], 'Check the subset and the weights.')}"
+        )
 
 
 def irregular_values(series: pd.Series) -> tuple[Bools | None, Bools | None]:

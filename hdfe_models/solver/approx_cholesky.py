@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Floats, Ints
-from hdfe_models.solver.lanes import Width, load, store, zeros
 
 
 class Factor(NamedTuple):
@@ -131,12 +131,18 @@ def _eliminate(
 def solve_in_place(
     nodes: Ints, pointers: Ints, neighbours: Ints, shares: Floats, inverse_pivots: Floats, block: Floats, width: Width
 ) -> None:
+    last_node, last_entry = len(nodes) - 1, len(neighbours) - 1
     for step in range(len(nodes)):
+        prefetch(block, nodes[min(step + AHEAD // 3, last_node)] * len(width))
         value = load(block, nodes[step], width)
-        for entry in range(np.uint64(pointers[step]), np.uint64(pointers[step + 1])):
-            store(block, neighbours[entry], load(block, neighbours[entry], width) + shares[entry] * value)
-    for step in range(len(nodes) - 1, -1, -1):
-        value = zeros(width)
-        for entry in range(np.uint64(pointers[step]), np.uint64(pointers[step + 1])):
-            value += shares[entry] * load(block, neighbours[entry], width)
-        store(block, nodes[step], value + inverse_pivots[step] * load(block, nodes[step], width))
+        for entry in range(pointers[step], pointers[step + 1]):
+            prefetch(block, neighbours[np.uint64(min(entry + AHEAD, last_entry))] * len(width))
+            node = neighbours[np.uint64(entry)]
+            store(block, node, load(block, node, width) + shares[np.uint64(entry)] * value)
+    for step in range(last_node, -1, -1):
+        prefetch(block, nodes[max(step - AHEAD // 3, 0)] * len(width))
+        value = inverse_pivots[step] * load(block, nodes[step], width)
+        for entry in range(pointers[step + 1] - 1, pointers[step] - 1, -1):
+            prefetch(block, neighbours[np.uint64(max(entry - AHEAD, 0))] * len(width))
+            value += shares[np.uint64(entry)] * load(block, neighbours[np.uint64(entry)], width)
+        store(block, nodes[step], value)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdfe_models.core.lanes import AHEAD, Width, gather, load, prefetch, scatter, store, zeros
 from hdfe_models.core.runtime import chunks, in_parallel, kernel, thread_count
 from hdfe_models.core.types import NO_FLOATS, Floats, Ints, or_empty
-from hdfe_models.solver.lanes import Width, gather, load, scatter, store, zeros
 from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.schur import Schur, assemble
 from hdfe_models.solver.terms import Layout
@@ -14,11 +14,9 @@ from hdfe_models.solver.terms import Layout
 _NO_BLOCK = NO_FLOATS.reshape(0, 1)
 
 
-def lane_plan(columns: int, rows: int) -> tuple[int, list[slice]]:
+def lane_plan(columns: int) -> tuple[int, list[slice]]:
     """The lane count for this many columns, and the blocks to cut them into."""
-    if columns == 1:
-        return 1, [slice(0, 1)]
-    lanes = 4 if columns <= 4 * thread_count(rows) else 8
+    lanes = 1 if columns == 1 else 4 if columns <= 4 else 8
     blocks = max(-(-columns // lanes), 1)
     return lanes, chunks(columns, max(-(-columns // blocks), 1))
 
@@ -66,7 +64,7 @@ class Elimination:
             rhs, squares = new_block(layout.size, lanes), np.empty((2, lanes))
             _sweep(
                 layout.starts, layout.codes, layout.values, layout.slope_of, or_empty(self.weights), self.inverse,
-                self.ridge, *span, columns, _NO_BLOCK if step is None else step,
+                self.ridge, layout.sparse_terms, *span, columns, _NO_BLOCK if step is None else step,
                 _NO_BLOCK if primary is None else primary, np.empty((layout.longest, lanes)), rhs, squares,
                 (0,) * lanes,
             )  # fmt: skip
@@ -88,6 +86,7 @@ def _sweep(
     weights: Floats,
     inverse: Floats,
     ridge: float,
+    large_terms: int,
     start: int,
     stop: int,
     columns: Floats,
@@ -106,6 +105,10 @@ def _sweep(
         total = zeros(width)
         for row in range(first, last):
             weight = weights[row] if len(weights) else 1.0
+            ahead = min(row + np.uint64(AHEAD), np.uint64(len(codes) - 1))
+            for term in range(large_terms):
+                prefetch(rhs, codes[ahead, term] * len(width))
+                prefetch(step, codes[ahead, term] * len(width) * (len(step) > 0))
             value = gather(columns, row, width)
             before += weight * value * value
             for term in range(stepped):

@@ -3,22 +3,26 @@
 A block here is C-ordered with one row per unknown and one column per lane.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store, zeros
 from hdfe_models.core.linalg import generalized_inverse
-from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned
+from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned, thread_count
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import ConvergenceError, counted
 from hdfe_models.solver.approx_cholesky import Factor, factorize, solve_in_place
-from hdfe_models.solver.lanes import Width, load, store, zeros
 from hdfe_models.solver.schur import Schur
 
 # Squared errors below this share of a column's sum of squares are rounding.
 _ROUNDING = 1e-25
 _ABSORBED_SLOPE = 1e-11
+# A graph with this many edges per node is costly to factor, and usually so well connected that its
+# diagonal serves as well. It is factored only for solves that outlast the patience.
+_DENSE_GRAPH, _COSTLY_EDGES, _PATIENCE = 16, 100_000, 40
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,25 @@ class ReducedSystem:
         self._low_rank, self._corner = schur.low_rank() if len(schur.hub_inverse) else (None, schur.corner)
         self._corner_inverse = generalized_inverse(schur.corner, schur.corner_scale)[0]
         self._work_rows = self.size + len(schur.hub_inverse) * len(schur.is_slope)
-        self._factors = in_parallel(self._factor, range(len(schur.is_slope)), schur.upper.nnz)
+        self._factors = in_parallel(self._first_factor, range(len(schur.is_slope)), schur.upper.nnz)
+
+    @cached_property
+    def _full_factors(self) -> list[Factor]:
+        return [self._factor(term) if self._is_dense(term) else own for term, own in enumerate(self._factors)]
+
+    def _is_dense(self, term: int) -> bool:
+        start, stop = self.schur.offsets[term : term + 2]
+        upper = self.schur.upper
+        edges = np.count_nonzero(upper.indices[upper.indptr[start] : upper.indptr[stop]] < stop)
+        return bool(edges > max(_DENSE_GRAPH * (stop - start), _COSTLY_EDGES) and not self.schur.is_slope[term])
+
+    def _first_factor(self, term: int) -> Factor:
+        if not self.schur.is_slope[term] and not self._is_dense(term):
+            return self._factor(term)
+        start, stop = self.schur.offsets[term : term + 2]
+        diagonal, no_edges = self.diagonal()[start:stop], np.empty(0, np.int32)
+        kept = np.where(diagonal > _ABSORBED_SLOPE * self.schur.excess[start:stop], diagonal, 0)
+        return factorize(no_edges, no_edges, np.empty(0), kept, np.arange(start, stop))
 
     def diagonal(self) -> Floats:
         diagonal = np.concatenate([self.schur.diagonal, self._corner.diagonal()])
@@ -70,10 +92,6 @@ class ReducedSystem:
         names, excess = np.arange(start, stop), schur.excess[start:stop]
         upper, room = schur.upper, schur.upper.indptr[stop] - schur.upper.indptr[start]
         tails, heads, weights = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
-        if schur.is_slope[term]:
-            diagonal = self.diagonal()[start:stop]
-            kept = np.where(diagonal > _ABSORBED_SLOPE * excess, diagonal, 0)
-            return factorize(tails[:0], heads[:0], weights[:0], kept, names)
         count = _edges(upper.indptr, upper.indices, upper.data, start, stop, tails, heads, weights)
         tails, heads, weights = tails[:count], heads[:count], weights[:count]
         if hub_count := len(schur.hub_inverse):
@@ -84,25 +102,45 @@ class ReducedSystem:
             names = np.r_[names, self.size + term * hub_count + np.arange(hub_count)]
         return factorize(tails, heads, weights, excess, names)
 
-    def multiply(self, block: Floats, out: Floats) -> None:
-        upper, small = self.schur.upper, slice(self._first_small, None)
-        out[: self._first_small] = 0
-        out[small] = self._corner @ block[small]
-        _multiply(upper.indptr, upper.indices, upper.data, self.schur.diagonal, block, out, _width(block))
+    def multiply(self, block: Floats, out: Floats, spares: Sequence[Floats] = ()) -> None:
+        """out = S block. Each spare block lets one more thread take a share of the rows."""
+        upper, small, targets = self.schur.upper, slice(self._first_small, None), [out, *spares]
+        cuts = [
+            0,
+            *np.searchsorted(upper.indptr, np.arange(1, len(targets)) * upper.nnz // len(targets)),
+            self._first_small,
+        ]
+
+        def share(part: int) -> None:
+            targets[part][:] = 0
+            _multiply(
+                upper.indptr,
+                upper.indices,
+                upper.data,
+                self.schur.diagonal,
+                *cuts[part : part + 2],
+                block,
+                targets[part],
+                _width(block),
+            )
+
+        in_parallel(share, range(len(targets)))
+        for spare in spares:
+            out += spare
+        out[small] += self._corner @ block[small]
         if self._low_rank is not None:
             out -= self._low_rank.T @ (self._low_rank @ block)
 
-    def _precondition(self, residual: Floats, work: Floats) -> Floats:
+    def _precondition(self, factors: list[Factor], residual: Floats, work: Floats) -> Floats:
         """Leaves M⁻¹r in `work`, and returns r'M⁻¹r, which estimates the squared error of the fit."""
         small = slice(self._first_small, self.size)
         work[: self.size], work[self.size :] = residual, 0
-        for factor in self._factors:
-            solve_in_place(*factor, work, _width(work))
+        in_parallel(lambda factor: solve_in_place(*factor, work, _width(work)), factors, self.size)
         work[small] = self._corner_inverse @ residual[small]
         return lane_dots(residual, work)
 
     def energy(self, residual: Floats) -> Floats:
-        return self._precondition(residual, new_block(self._work_rows, residual.shape[1]))
+        return self._precondition(self._factors, residual, new_block(self._work_rows, residual.shape[1]))
 
     def solve(
         self,
@@ -118,16 +156,20 @@ class ReducedSystem:
         lanes, width = rhs.shape[1], _width(rhs)
         solution, residual, direction, product = (new_block(self.size, lanes) for _ in range(4))
         work = new_block(self._work_rows, lanes)
+        spares = [new_block(self.size, lanes) for _ in range(min(thread_count(self.schur.upper.nnz // 10), 4) - 1)]
         residual[:] = rhs
         explained, previous, active = np.zeros(lanes), np.ones(lanes), np.ones(lanes, bool)
+        factors = self._factors
         for iteration in range(precision.maxiter):
-            energy = self._precondition(residual, work)
+            if iteration == _PATIENCE and any(map(self._is_dense, range(len(factors)))):
+                factors, direction[:] = self._full_factors, 0
+            energy = self._precondition(factors, residual, work)
             # The margin leaves room for the gap between this recursion and the true residual.
             active &= error(energy, explained) > 0.9 * precision.tol
             if not active.any():
                 return solution, iteration
             _scale_and_add(direction, _ratio(energy, previous, active), work, width)
-            self.multiply(direction, product)
+            self.multiply(direction, product, spares)
             curvature = lane_dots(direction, product)
             active &= curvature > 0
             step = _ratio(energy, curvature, active)
@@ -137,6 +179,21 @@ class ReducedSystem:
             if tick:
                 tick()
         return solution, precision.maxiter
+
+    def solve_projection(
+        self,
+        rhs: Floats,
+        remaining: Floats,
+        original: Floats,
+        precision: Precision,
+        spent: int,
+        tick: Callable[[], None] | None = None,
+    ) -> tuple[Floats, int]:
+        """Solve for columns with these sums of squares now and at first, after `spent` iterations."""
+        budget = replace(precision, maxiter=precision.maxiter - spent)
+        return self.solve(
+            rhs, lambda energy, explained: precision.error(energy, remaining - explained, original), budget, tick
+        )
 
     def solve_checked(self, rhs: Floats, precision: Precision) -> Floats:
         """S⁻¹ rhs, accurate relative to its own size."""
@@ -183,12 +240,23 @@ def _edges(
 
 @kernel
 def _multiply(
-    pointers: Ints, indices: Ints, data: Floats, diagonal: Floats, block: Floats, out: Floats, width: Width
+    pointers: Ints,
+    indices: Ints,
+    data: Floats,
+    diagonal: Floats,
+    start: int,
+    stop: int,
+    block: Floats,
+    out: Floats,
+    width: Width,
 ) -> None:
-    for row in range(len(diagonal)):
+    for row in range(start, stop):
         own = load(block, row, width)
         total = diagonal[row] * own
         for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            ahead = indices[min(entry + np.uint64(AHEAD), np.uint64(len(indices) - 1))] * len(width)
+            prefetch(block, ahead)
+            prefetch(out, ahead)
             column, value = indices[entry], data[entry]
             total += value * load(block, column, width)
             store(out, column, load(out, column, width) + value * own)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from hdfe_models.core.lanes import prefetch
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty
-from hdfe_models.solver.lanes import prefetch
 from hdfe_models.solver.terms import Layout
 
 

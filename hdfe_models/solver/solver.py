@@ -69,7 +69,7 @@ class Solver:
         layout = self.layout
         precision = self.precision if tol is None else replace(self.precision, tol=tol)
         found = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
-        lanes, blocks = lane_plan(len(columns), layout.rows)
+        lanes, blocks = lane_plan(len(columns))
 
         def run(block: slice) -> tuple[int, float]:
             work = layout.sorted(columns[block])
@@ -117,12 +117,7 @@ class Solver:
                     return iterations, accuracy
                 if iterations >= precision.maxiter or attempt == _REFINEMENTS:
                     break
-
-            def error(energy: Floats, explained: Floats, left: Floats = remaining, whole: Floats = original) -> Floats:
-                return precision.error(energy, left - explained, whole)
-
-            budget = replace(precision, maxiter=precision.maxiter - iterations)
-            step, used = self.system.solve(rhs, error, budget, tick)
+            step, used = self.system.solve_projection(rhs, remaining, original, precision, iterations, tick)
             solution += step
             iterations += used
         raise precision.failure(accuracy, iterations)

@@ -16,6 +16,9 @@ from numba.extending import intrinsic, models, overload, register_model
 Width = tuple[int, ...]
 
 _untyped_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
+# How many entries ahead to prefetch. Level-sized arrays outgrow the cache, and the processor's own
+# look-ahead stops at each short loop's mispredicted end.
+AHEAD = 24
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 

@@ -1,0 +1,105 @@
+"""The linear model's results from a Dask frame."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.core.progress import Progress
+from hdfe_models.core.types import Floats
+from hdfe_models.estimators.linear import Regression
+from hdfe_models.formula.spec import Formula
+from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, robust, total_meat
+from hdfe_models.partitioned.fit import PartitionedFit, PartitionedSample
+from hdfe_models.partitioned.plan import Plan, unsupported
+from hdfe_models.partitioned.runner import Runner
+from hdfe_models.report.record import Convergence, EffectInfo, Record
+from hdfe_models.results.assemble import sample_notes, warn_of_dropped, with_first_stages
+from hdfe_models.results.covariances import Request
+from hdfe_models.sample.expressions import Namespace
+from hdfe_models.sample.options import Options
+from hdfe_models.solver.reduced import Precision
+
+
+class PartitionedModel:
+    """Checks the request at once, and reads no data until `fit`."""
+
+    def __init__(self, formula: Formula, data: Any, options: Options, namespace: Namespace) -> None:
+        self._data, self._options = data.copy(), options
+        self._plan = Plan.read(formula, data, options, namespace)
+
+    def fit(self, request: Request, precision: Precision, progress: bool | None) -> tuple[Record, "PartitionedSource"]:
+        if request.kind in ("HC2", "HC3"):
+            raise unsupported(request.kind, "Use HC1 or clustered errors.")
+        plan = self._plan.clustered(list(request.groups.values()), self._data)
+        with Progress("Passes over the partitions", show=progress) as bar:
+            sample = PartitionedSample(plan, self._data, self._options.singletons == "drop", Runner(bar.advance))
+            fit = PartitionedFit(sample, precision)
+            record = self._record(fit, request.kind, precision)
+        sample.runner.tick = lambda: None
+        return record, PartitionedSource(self, fit, precision)
+
+    def _record(self, fit: PartitionedFit, kind: str, precision: Precision) -> Record:
+        sample, main, plan = fit.sample, fit.regression, fit.sample.plan
+        rank, rank_outside = sample.rank(), sample.rank(list(plan.clusters.values()))
+        sizes = {name: sample.sizes[factors] for name, factors in plan.clusters.items()}
+        check_clusters(sizes)
+
+        def covariance(regression: Regression) -> tuple[Covariance, Floats | None]:
+            slopes = len(regression.kept)
+            df = sample.nobs - slopes - rank
+            if kind == "nonrobust":
+                return Covariance(regression.rss / df * regression.unscaled, kind, df), None
+            parts = fit.meats(regression)
+            matrix = robust(
+                kind, regression.bread, parts, Counts(sample.nobs, slopes + rank, slopes + rank_outside), sizes
+            )
+            return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), total_meat(parts)
+
+        statistics = main.statistics(sample.nobs, rank, sample.log_weights)
+        dropped = {fit.names[at]: why for own in (main, *fit.stages.values()) for at, why in own.dropped.items()}
+        warn_of_dropped(dropped)
+        own, meat = covariance(main)
+        record = Record(
+            method="2sls" if fit.stages else "ols",
+            formula=plan.formula.text,
+            outcome=fit.names[-1],
+            names=tuple(fit.names[at] for at in main.kept),
+            params=np.array(main.params),
+            covariance=own,
+            nobs=sample.nobs,
+            df_resid=sample.nobs - rank - len(main.kept),
+            statistics=statistics,
+            convergence=Convergence(fit.iterations, fit.accuracy, precision.tol),
+            effects=tuple(EffectInfo(name, sample.sizes[factors]) for name, factors in plan.effects.items()),
+            rows_in_data=sample.rows_in_data,
+            rows_dropped=sample.dropped,
+            dropped=dropped,
+            notes=tuple(sample_notes(sample.spanned, sample.mobility_groups(), self._options)),
+        )
+        if not fit.stages:
+            return record
+        record = replace(record, statistics={name: value for name, value in statistics.items() if name != "llf"})
+        return with_first_stages(
+            record, main, fit.stages, fit.names, fit.exogenous, lambda stage: covariance(stage)[0], meat
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedSource:
+    """What results can still ask of the partitions."""
+
+    model: PartitionedModel
+    fit: PartitionedFit
+    precision: Precision
+
+    def effect_series(self) -> dict[str, pd.Series]:
+        return self.fit.effect_series()
+
+    def variance_decomposition(self, groups: Any) -> pd.DataFrame:
+        return self.fit.variance_decomposition(groups)
+
+    def with_covariance(self, record: Record, request: Request) -> Record:
+        """The stored blocks lack other cluster columns, so this fits again."""
+        return self.model.fit(request, self.precision, None)[0]

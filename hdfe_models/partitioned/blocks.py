@@ -1,0 +1,203 @@
+"""One partition's share of the fit. Everything here runs on the workers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.analysis.decomposition import Members
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.linalg import combine, gram
+from hdfe_models.core.types import Bools, Floats, Ints, or_ones, weighted
+from hdfe_models.estimators.basis import center, shift_by
+from hdfe_models.estimators.estimate import log_weight_sum
+from hdfe_models.inference.covariance import Sandwich, meats, subsets
+from hdfe_models.partitioned.pieces import Codes, Factors, Pairs, Piece, held_bytes, spanning_pairs
+from hdfe_models.partitioned.plan import Plan
+from hdfe_models.sample.columns import stack
+from hdfe_models.sample.design import Encoding
+from hdfe_models.solver.elimination import Elimination, lane_plan, to_block
+from hdfe_models.solver.schur import Schur
+from hdfe_models.solver.terms import Layout, Term
+
+PARTS = ("regressors", "instruments", "endogenous", "outcome")
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The rows of the final sample, with the columns in the order of `PARTS`."""
+
+    columns: Floats
+    names: list[tuple[str, str, str]]  # part, name and term
+    groups: dict[Factors, Groups]
+    primary_labels: pd.Index | None
+    weights: Floats | None
+    frequency: Floats | None
+
+    __sizeof__ = held_bytes
+
+
+def build_block(
+    codes: Codes,
+    piece: Piece,
+    plan: Plan,
+    dead: dict[Factors, Bools] | None,
+    used: dict[Factors, Bools],
+    levels: dict[tuple[str, str], pd.Index],
+) -> Block | None:
+    rows = np.flatnonzero(codes.alive(plan, dead)).astype(np.int32)
+    if not len(rows):
+        return None
+    designs, columns, names = piece.designs(plan), [], []
+    for part in (part for part in PARTS if part in designs):
+        built = designs[part].build(
+            rows, Encoding({key: own for (owner, key), own in levels.items() if owner == part})
+        )[0]
+        columns += built
+        names += [(part, column.name, column.term) for column in built]
+    groups = {
+        factors: Groups((np.cumsum(own, dtype=np.int32) - 1)[codes.groups[factors].codes[rows]], int(own.sum()))
+        for factors, own in used.items()
+    }
+    labels = None
+    if plan.primary:
+        groups[plan.primary] = codes.groups[plan.primary].take(rows)
+        labels = piece.labels[plan.primary][np.unique(codes.groups[plan.primary].codes[rows])]
+    weights, frequency = (None if own is None else own[rows] for own in (piece.weights, piece.frequency))
+    return Block(stack(columns, len(rows)), names, groups, labels, weights, frequency)
+
+
+def header(block: Block) -> tuple[list[tuple[str, str, str]], Floats]:
+    """The columns' names, and a rough centre for each."""
+    return block.names, center(
+        block.columns[:, :: max(block.columns.shape[1] // 255, 1)].copy(), None, True, None
+    ).shift
+
+
+def totals(block: Block, plan: Plan) -> tuple[float, int, float, dict[Factors, Floats]]:
+    """Observations, primary levels, the log weights, and the weight of each shared level."""
+    return (
+        or_ones(block.frequency, block.columns.shape[1]).sum(),
+        block.groups[plan.primary].size if plan.primary else 0,
+        log_weight_sum(block.weights, block.frequency),
+        {factors: groups.totals(block.weights) for factors, groups in block.groups.items() if factors != plan.primary},
+    )
+
+
+def links(block: Block, plan: Plan, pairs: Sequence[tuple[Factors, Factors]]) -> dict[tuple[Factors, Factors], Pairs]:
+    codes = {factors: groups.codes for factors, groups in block.groups.items()}
+    return {(left, right): spanning_pairs(codes[left], codes[right], left == plan.primary) for left, right in pairs}
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """What a partition needs to project its columns: the effects, primary first, and the solution so far."""
+
+    effects: dict[str, Factors]
+    shift: Floats
+    solution: Floats | None = None  # (columns, unknowns)
+
+    def elimination(self, block: Block) -> Elimination:
+        terms = [Term(name, block.groups[factors]) for name, factors in self.effects.items()]
+        return Elimination(Layout(terms, primary=0), block.weights)
+
+    def project(self, block: Block) -> tuple[Floats, tuple[Floats, ...]]:
+        """The projected columns; Z'W times them, their sums of squares, and the shifted columns' moments."""
+        columns = block.columns.copy()
+        moments = shift_by(columns, block.weights, self.shift, True)
+        rhs, after = np.empty((len(columns), 0)), moments.squares.copy()
+        if self.effects:
+            elimination = self.elimination(block)
+            rhs = np.empty((len(columns), elimination.layout.size))
+            lanes, parts = lane_plan(len(columns))
+            for part in parts:
+                step = None if self.solution is None else to_block(self.solution[part], lanes)
+                sweep, count = elimination.sweep(columns[part], lanes, step), part.stop - part.start
+                rhs[part], after[part] = sweep.rhs.T[:count], sweep.after[:count]
+        return columns, (rhs, after, moments.sums, moments.squares, np.array(moments.weight))
+
+
+def schur(block: Block, projector: Projector) -> Schur:
+    elimination = projector.elimination(block)
+    return elimination.schur(np.zeros(elimination.layout.size))
+
+
+def products(block: Block, projector: Projector) -> tuple[Floats, ...]:
+    columns, sums = projector.project(block)
+    return gram(columns, block.weights), *sums
+
+
+def scores(
+    block: Block, plan: Plan, projector: Projector, combination: Floats, instruments: int
+) -> tuple[dict[tuple[str, ...], Floats], dict[tuple[str, ...], pd.DataFrame]]:
+    """Cross-products for clusters that lie whole in this partition, and score sums for those that do not."""
+    columns = projector.project(block)[0]
+    sandwich = Sandwich(
+        columns[:instruments], weighted(combine(combination, columns), block.weights), np.empty(0), None
+    )
+    if not plan.clusters:
+        return meats(sandwich, {}, block.frequency), {}
+    whole, partial = {}, {}
+    for _, subset in subsets(list(plan.clusters)):
+        members = [block.groups[plan.clusters[name]] for name in subset]
+        cells = reduce(Groups.cross, members).take(np.arange(columns.shape[1]))
+        sums = cells.sums(sandwich.design, sandwich.residual)
+        if any(plan.clusters[name] == plan.primary for name in subset):
+            whole[subset] = gram(sums)
+        else:
+            first = cells.first_rows()
+            partial[subset] = pd.DataFrame(sums.T, pd.MultiIndex.from_arrays([own.codes[first] for own in members]))
+    return whole, partial
+
+
+def add_scores(one: tuple[dict[Any, Any], ...], two: tuple[dict[Any, Any], ...]) -> tuple[dict[Any, Any], ...]:
+    return (
+        {key: own + two[0][key] for key, own in one[0].items()},
+        {
+            key: pd.concat([own, two[1][key]]).groupby(level=list(range(len(key))), sort=False).sum()
+            for key, own in one[1].items()
+        },
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """The fit's slopes and shared effects, from which a partition gets its primary effects."""
+
+    effects: dict[str, Factors]
+    combination: Floats  # of the columns: the outcome less the regressors
+    shared: dict[str, Floats]
+
+    def by_row(self, block: Block) -> tuple[dict[str, Floats], Floats, Floats]:
+        """Each effect by row, the primary effect by level, and the residual."""
+        rows = {name: own[block.groups[self.effects[name]].codes] for name, own in self.shared.items()}
+        residual, primary = combine(self.combination, block.columns) - sum(rows.values()), np.empty(0)
+        for name in self.effects.keys() - self.shared.keys():
+            groups = block.groups[self.effects[name]]
+            primary = groups.means(residual, block.weights)
+            rows[name] = primary[groups.codes]
+            residual -= rows[name]
+        return rows, primary, residual
+
+
+def primary_effects(block: Block, recovery: Recovery) -> pd.Series:
+    return pd.Series(recovery.by_row(block)[1], block.primary_labels)
+
+
+def part_moments(block: Block, recovery: Recovery, parts: Mapping[str, Members]) -> list[tuple[float, Floats, Floats]]:
+    """The weight, means and centred cross-products of the decomposition's parts and the residual."""
+    effects, _, residual = recovery.by_row(block)
+    values = np.array(
+        [
+            combine(-recovery.combination[members.columns], block.columns[members.columns])
+            + sum(effects[name] for name in members.effects)
+            for members in parts.values()
+        ]
+        + [residual]
+    )
+    weights = or_ones(block.weights, len(residual))
+    means = values @ weights / weights.sum()
+    return [(weights.sum(), means, gram(values - means[:, None], weights))]

@@ -1,0 +1,119 @@
+"""What a Dask frame can be asked for, and its shuffle by the largest effect."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdfe_models.errors import DataError, InputTypeError, UnsupportedError, suggest
+from hdfe_models.formula.scan import NAME, blank_quotes
+from hdfe_models.formula.spec import Formula
+from hdfe_models.partitioned.runner import Runner
+from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.frames import Frame
+from hdfe_models.sample.options import Options
+from hdfe_models.sample.sample import factors_of
+
+_ROW_WISE = {"C", "I", "Q", "Treatment", "contr.treatment", "abs", "log", "exp", "np.where", "np.clip"}
+_ROW_WISE_METHODS = ("isin", "between", "clip", "abs", "isna", "notna")
+
+
+def unsupported(what: str, remedy: str) -> UnsupportedError:
+    return UnsupportedError(f"{what} is not available on a Dask frame. {remedy}")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    formula: Formula
+    options: Options  # for one partition, which cannot tell singletons by itself
+    namespace: Namespace
+    variables: tuple[str, ...]  # the columns that the designs read
+    filters: tuple[str, ...]  # and those that only the weights and the subset do
+    effects: dict[str, tuple[str, ...]]
+    clusters: dict[str, tuple[str, ...]]
+    primary: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, formula: Formula, data: Any, options: Options, namespace: Namespace) -> "Plan":
+        if not hasattr(data, "to_delayed") or not hasattr(data, "columns"):
+            raise InputTypeError(f"The data must be a Dask DataFrame, not {type(data).__name__}.")
+        if options.keep != "all":
+            raise unsupported(f"keep={options.keep!r}", "Restrict the data beforehand, or fit in memory.")
+        if any(effect.slope for effect in formula.effects):
+            raise unsupported("A slope per level", "Fit in memory.")
+        given = [options.weights, options.freq_weights, options.subset]
+        if not all(own is None or isinstance(own, str) for own in given):
+            raise unsupported("An array for weights or subset", "Make it a column, and pass its name.")
+        texts = [
+            text for text in (formula.outcome, formula.regressors, formula.endogenous, formula.instruments) if text
+        ]
+        for text in [*texts, options.subset or ""]:
+            _check_row_wise(text, namespace)
+        scope = Scope(Frame(data._meta), namespace, None)
+        expressions = [scope.read(text) for text in texts]
+        if any(re.search(r"\bC\((?!\s*_hm\d+_\s*[,)])", expression.text) for expression in expressions):
+            raise unsupported("C() around an expression", "Make the expression a column first.")
+        subset = scope.read(options.subset or "", python=True).variables.values()
+        plan = cls(
+            formula,
+            replace(options, singletons="keep", panel=None, network=None),
+            namespace,
+            tuple(dict.fromkeys(item.name for expression in expressions for item in expression.variables.values())),
+            (*filter(None, given[:2]), *(item.name for item in subset)),
+            {effect.name: effect.factors for effect in formula.effects},
+            {},
+        )
+        plan.select(data)
+        return plan
+
+    def clustered(self, names: Sequence[Any], data: Any) -> "Plan":
+        if not all(isinstance(name, str) for name in names):
+            raise unsupported("An array of clusters", "Pass the column's name.")
+        return replace(self, clusters={name: factors_of(name, Frame(data._meta)) for name in names})
+
+    @property
+    def groupings(self) -> list[tuple[str, ...]]:
+        return list(dict.fromkeys([*self.effects.values(), *self.clusters.values()]))
+
+    def select(self, data: Any) -> Any:
+        """The columns that the model needs, and no others."""
+        names = list(dict.fromkeys([*self.variables, *self.filters, *(name for own in self.groupings for name in own)]))
+        if data.index.name in names and data.index.name not in data.columns:
+            data = data.reset_index()
+        for name in names:
+            if name not in data.columns:
+                raise DataError(f"The data has no column {name!r}. {suggest(name, data.columns)}")
+        return data[names]
+
+    def shuffled(self, data: Any, runner: Runner) -> tuple["Plan", list[Any]]:
+        """Partitions that each hold whole levels of the largest effect."""
+        data, effects = self.select(data), [self.effects[name] for name in sorted(self.effects)]
+        if not effects:
+            return self, data.to_delayed()
+        sizes = runner.gather([data[list(factors)].nunique_approx() for factors in effects]) if effects[1:] else [0]
+        # An interaction is at least as fine as its parts, which an estimate of the sizes could miss.
+        finest = [
+            (size, own)
+            for size, own in zip(sizes, effects, strict=True)
+            if not any(set(own) < set(other) for other in effects)
+        ]
+        primary = max(finest)[1]
+        if data.npartitions > 1:
+            data = data.shuffle(on=list(primary), ignore_index=True)
+        return replace(self, primary=primary), data.to_delayed()
+
+
+def _check_row_wise(text: str, namespace: Namespace) -> None:
+    """A partition sees only its own rows, so a mean, a spline or a lag would differ between partitions."""
+    for name in re.findall(rf"({NAME})\s*\(", blank_quotes(text)):
+        head, _, last = name.rpartition(".")
+        function = getattr(namespace.get(head), last, None) if head else namespace.get(last)
+        if not (
+            name in _ROW_WISE
+            or isinstance(function, np.ufunc)
+            or last in _ROW_WISE_METHODS
+            or last in ("and", "or", "not")
+        ):
+            raise unsupported(f"{name}(), which may need other rows,", "Compute it as a column first.")

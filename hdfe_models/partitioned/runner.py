@@ -1,0 +1,102 @@
+"""The only module that schedules Dask tasks."""
+
+import pickle
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask
+
+_FAN_IN = 4
+
+
+def _has_client() -> bool:
+    try:
+        from distributed import get_client
+
+        get_client()
+    except (ImportError, ValueError):
+        return False
+    return True
+
+
+def add(one: Any, two: Any) -> Any:
+    """Sum nested tuples and dicts; None, from an empty partition, is zero."""
+    if one is None or two is None:
+        return two if one is None else one
+    if isinstance(one, tuple):
+        return tuple(map(add, one, two))
+    if isinstance(one, dict):
+        return {key: add(one.get(key), two.get(key)) for key in one | two}
+    return one + two
+
+
+class Runner:
+    """Maps functions over partitions. Tasks never change their inputs, so Dask may rerun any of them."""
+
+    def __init__(self, tick: Callable[[], None]) -> None:
+        self.tick = tick
+        # The local scheduler would hold stored partitions in this process, so they go to disk.
+        self._folder = None if _has_client() else tempfile.TemporaryDirectory(prefix="hdfe_models-")
+        self._files = 0
+
+    def map(self, function: Callable[..., Any], *partitions: Sequence[Any], **shared: Any) -> list[Any]:
+        """A task per partition, which gives None where its first input is None."""
+        keywords = dask.delayed(_Opaque(shared), traverse=False)
+        return [dask.delayed(_apply)(function, keywords, *inputs) for inputs in zip(*partitions, strict=True)]
+
+    def store(self, tasks: list[Any]) -> list[Any]:
+        if self._folder is None:
+            return list(self._run(dask.persist, *tasks))
+        paths = [Path(self._folder.name, str(self._files + number)) for number in range(len(tasks))]
+        self._files += len(tasks)
+        self._run(dask.compute, *(dask.delayed(_dump)(task, path) for task, path in zip(tasks, paths, strict=True)))
+        return [dask.delayed(_load)(path) for path in paths]
+
+    def fold(self, tasks: list[Any], combine: Callable[[Any, Any], Any] = add) -> Any:
+        """Combine the results in a tree, so that only the total reaches the driver."""
+        while len(tasks) > 1:
+            tasks = [dask.delayed(_fold)(combine, *tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
+        return self.gather(tasks)[0]
+
+    def gather(self, tasks: Sequence[Any]) -> list[Any]:
+        return list(self._run(dask.compute, *tasks))
+
+    def _run(self, action: Callable[..., Any], *tasks: Any) -> Any:
+        with warnings.catch_warnings():
+            # Scattered data would be lost with its worker; data in the graph can be sent again.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            found = action(*tasks)
+        self.tick()
+        return found
+
+
+class _Opaque:
+    """Keeps Dask from searching the keywords for tasks."""
+
+    def __init__(self, keywords: dict[str, Any]) -> None:
+        self.keywords = keywords
+
+
+def _apply(function: Callable[..., Any], shared: _Opaque, first: Any, *rest: Any) -> Any:
+    return None if first is None else function(first, *rest, **shared.keywords)
+
+
+def _fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
+    total = None
+    for value in values:
+        if value is not None:
+            total = value if total is None else combine(total, value)
+    return total
+
+
+def _dump(value: Any, path: Path) -> None:
+    with path.open("wb") as file:
+        pickle.dump(value, file, protocol=5)
+
+
+def _load(path: Path) -> Any:
+    with path.open("rb") as file:
+        return pickle.load(file)
