@@ -110,7 +110,7 @@ def test_levels_censored_throughout(method):
     with pytest.warns(hm.HDFEWarning, match=f"{top.sum()} levels of worker"):
         dropped = hm.model(text, df).fit(method)
     assert dropped.sample.dropped["censored throughout"] == df.worker.map(top).sum()
-    kept = hm.model(text, df, censored_levels="prior").fit(method, cluster="worker")
+    kept = hm.model(text, df, censored_levels="prior", singletons="keep").fit(method, cluster="worker")
     assert kept.nobs == len(df)
     assert kept.params["x"] == pytest.approx(dropped.params["x"], abs=0.5 * dropped.bse["x"])
     error = kept.effects["worker"] - df.groupby("worker").true_worker.first()

@@ -161,7 +161,8 @@ def test_another_covariance_leaves_the_first_alone(small):
         res.get_robustcov_results(cluster="firm"),
     ):
         assert_same_fit(other, res.model.fit(cluster="firm"))
-    res.params.iloc[0] = res.effects["worker"].iloc[0] = 99
+    params, effects = res.params, res.effects["worker"]
+    params.iloc[0] = effects.iloc[0] = 99
     assert res.bse.equals(before)
     assert res.params.iloc[0] != 99 != res.effects["worker"].iloc[0]
 
@@ -214,4 +215,4 @@ def test_feiv_recovers_invariant_slopes():
         "lnw ~ x + age + tenure + female + school | worker:firm + job",
         df.assign(tenure=df.tenure + df.x**2, lnw=df.lnw + 0.02 * df.x**2),
     ).fit("feiv", cluster="worker")
-    assert (np.abs(res.params - pd.Series(df.attrs["slopes"])) < 3.5 * res.bse).all()
+    assert (np.abs(res.params - pd.Series(df.attrs["slopes"])[res.params.index]) < 3.5 * res.bse).all()

@@ -8,7 +8,6 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import hdfe_models as hm
-from tests import dense
 from tests.baseball import REFERENCE
 from tests.dense import assert_matches, dummies
 
@@ -172,7 +171,7 @@ def test_control_function_removes_the_bias(selected, endogenous):
 def test_linear_control_function_is_2sls_on_balanced_worker_means():
     df = hm.simulate(3000, 10, 3, gaps=0, selection=0.7, firm_sd=0, job_sd=0)
     res = hm.model("lnw ~ female + [school ~ father + mother] | re(worker)", df).fit()
-    means = hm.model("lnw ~ female + [school ~ father + mother]", df.groupby("worker").mean()).fit()
+    means = hm.model("lnw ~ female + [school ~ father + mother]", df.groupby("worker").mean()).fit(cov_type="HC1")
     np.testing.assert_allclose(res.params[:3], means.params)
     np.testing.assert_allclose(res.bse[:3], means.bse, rtol=0.02)
     assert res.overidentification.statistic == pytest.approx(means.overidentification.statistic, rel=0.05)
@@ -195,9 +194,7 @@ def test_ordered_first_stage_equals_statsmodels(selected):
 
 
 def test_hausman(medium):
-    fixed, random = (
-        hm.model(f"lnw ~ x + tenure | {effects}", medium).fit() for effects in ("worker + firm", "re(worker)")
-    )
+    fixed = hm.model("lnw ~ x + tenure | worker + firm", medium).fit()
     random = hm.model("lnw ~ x + tenure | re(worker) + re(firm)", medium).fit()
     gap, spread = fixed.params - random.params[1:], fixed.cov_params() - random.cov_params().iloc[1:, 1:]
     test = hm.hausman(random, fixed)

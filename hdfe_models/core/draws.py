@@ -18,8 +18,9 @@ DRAWS_PER_BLOCK = 8  # one byte of a hash each
 _SIGNS = np.repeat([-1.0, 1.0], 128)
 
 
-def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int) -> Keys:
-    keys = np.zeros(rows, np.uint64)
+def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int, frequency: Floats | None) -> Keys:
+    """A row with frequency n gets the first of the n consecutive keys that its copies would get."""
+    keys, copies = np.zeros(rows, np.uint64), None if frequency is None else frequency.astype(np.uint64)
     for column in columns:
         # Single precision hides rounding that depends on the order of a sum, as in center(x).
         with np.errstate(over="ignore"):
@@ -27,26 +28,28 @@ def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int) 
     for _ in range(2):
         neighbours = np.zeros(rows, np.uint64)
         for groups in groupings:
-            neighbours += group_keys(keys, groups)[groups.codes]
+            neighbours += group_keys(keys, groups, copies)[groups.codes]
         keys = _hashed(keys + neighbours, np.uint64(1))
-    return distinct(keys)
+    return distinct(keys, copies)
 
 
-def distinct(keys: Keys) -> Keys:
+def distinct(keys: Keys, copies: Keys | None = None) -> Keys:
     """Tell apart equal keys. Their rows are interchangeable, so which gets which does not matter."""
     ordered = np.sort(keys)
     if not (ordered[1:] == ordered[:-1]).any():
         return keys
-    position = np.arange(len(keys))
-    run_start = np.maximum.accumulate(np.where(np.r_[True, ordered[1:] != ordered[:-1]], position, 0))
+    order = np.argsort(keys)
+    counts = np.ones(len(keys), np.uint64) if copies is None else copies[order]
+    position = np.cumsum(counts) - counts
+    run_start = np.maximum.accumulate(np.where(np.r_[True, ordered[1:] != ordered[:-1]], position, np.uint64(0)))
     keys = keys.copy()
-    keys[np.argsort(keys)] += (position - run_start).astype(np.uint64)
+    keys[order] += position - run_start
     return keys
 
 
-def group_keys(keys: Keys, groups: Groups) -> Keys:
+def group_keys(keys: Keys, groups: Groups, copies: Keys | None = None) -> Keys:
     sums = np.zeros(groups.size, np.uint64)
-    _add_hashes(keys, groups.codes, sums)
+    _add_hashes(keys, np.empty(0, np.uint64) if copies is None else copies, groups.codes, sums)
     return _hashed(sums, np.uint64(2))
 
 
@@ -104,9 +107,9 @@ def _absorb(keys: Keys, bits: Ints) -> None:
 
 
 @kernel
-def _add_hashes(keys: Keys, codes: Ints, sums: Keys) -> None:
+def _add_hashes(keys: Keys, copies: Keys, codes: Ints, sums: Keys) -> None:
     for row in range(len(keys)):
-        sums[codes[row]] += _mix(keys[row])
+        sums[codes[row]] += _mix(keys[row]) * copies[row] if len(copies) else _mix(keys[row])
 
 
 @kernel

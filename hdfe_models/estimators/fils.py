@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.core.draws import distinct, uniforms
+from hdfe_models.core.draws import uniforms
 from hdfe_models.core.linalg import combine, dot, scaled_inverse
 from hdfe_models.core.runtime import in_parallel, spans, thread_count
 from hdfe_models.core.types import Floats, Keys
@@ -19,7 +19,7 @@ from hdfe_models.estimators.tobit import CensoredLikelihood, Point
 from hdfe_models.estimators.truncated import draw_beyond
 
 _FEWEST_AVERAGED = 30
-_ROUGH_TOL = 1e-3  # each iteration starts from the last fit, so solver errors do not add up
+_LOOSER = 1e3  # times tol. Each iteration starts from the last fit, so solver errors do not add up
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _chain(
     if frequency is not None:  # each of the rows that a row stands for gets its own draw
         copies = frequency[censored].astype(np.int64)
         owner = np.repeat(np.arange(len(censored)), copies)
-        keys = distinct(keys[owner])
+        keys = keys[owner] + (np.arange(len(owner)) - (np.cumsum(copies) - copies)[owner]).astype(np.uint64)
     work = likelihood.columns[-1:]
     for iteration in range(2**62):
         depth = likelihood.depth(point)
@@ -122,7 +122,7 @@ def _chain(
         np.subtract(likelihood.outcome, index, out=work[0])
         work[0, censored] += filled - limits
         index += work[0]
-        solver.project(work, tol=_ROUGH_TOL)
+        solver.project(work, tol=min(_LOOSER * solver.precision.tol, 1e-2))
         index -= work[0]
         rss = dot(work[0], work[0], weights) + spread * point.sigma**2
         point = Point(index, slopes, float(np.sqrt(rss / df_resid)))

@@ -170,7 +170,7 @@ def fit_mixed(
     gls = likelihood.gls(likelihood.starting_ratios(nobs), None, max(tol, 1e-4))
     traces = choose_traces(gls.traced, settings.path, settings.keys, settings.seed, settings.probes)
     size, damping = np.inf, 1.0
-    for iteration in range(1, settings.maxiter + 1):  # noqa: B007
+    for iteration in range(1, settings.maxiter + 1):
         gradient, noise, information = likelihood.score(gls, traces)
         variances = np.r_[gls.ratios * gls.scale, gls.scale]
         spread = variances + np.r_[gls.scale / likelihood.level_weights, 0]  # the variance of a level's mean

@@ -17,6 +17,7 @@ from hdfe_models.estimators.estimate import log_weight_sum
 from hdfe_models.inference.covariance import Sandwich, meats, subsets
 from hdfe_models.partitioned.pieces import Codes, Factors, Pairs, Piece, held_bytes, spanning_pairs
 from hdfe_models.partitioned.plan import Plan
+from hdfe_models.partitioned.runner import add
 from hdfe_models.sample.columns import stack
 from hdfe_models.sample.design import Encoding
 from hdfe_models.solver.elimination import Elimination, lane_plan, to_block
@@ -132,7 +133,7 @@ def products(block: Block, projector: Projector) -> tuple[Floats, ...]:
 
 def scores(
     block: Block, plan: Plan, projector: Projector, combination: Floats, instruments: int
-) -> tuple[dict[tuple[str, ...], Floats], dict[tuple[str, ...], pd.DataFrame]]:
+) -> tuple[dict[tuple[str, ...], Floats], dict[tuple[str, ...], tuple[Ints, Floats]]]:
     """Cross-products for clusters that lie whole in this partition, and score sums for those that do not."""
     columns = projector.project(block)[0]
     sandwich = Sandwich(
@@ -149,18 +150,17 @@ def scores(
             whole[subset] = gram(sums)
         else:
             first = cells.first_rows()
-            partial[subset] = pd.DataFrame(sums.T, pd.MultiIndex.from_arrays([own.codes[first] for own in members]))
+            partial[subset] = np.array([own.codes[first] for own in members]), sums
     return whole, partial
 
 
 def add_scores(one: tuple[dict[Any, Any], ...], two: tuple[dict[Any, Any], ...]) -> tuple[dict[Any, Any], ...]:
-    return (
-        {key: own + two[0][key] for key, own in one[0].items()},
-        {
-            key: pd.concat([own, two[1][key]]).groupby(level=list(range(len(key))), sort=False).sum()
-            for key, own in one[1].items()
-        },
-    )
+    def merged(left: tuple[Ints, Floats], right: tuple[Ints, Floats]) -> tuple[Ints, Floats]:
+        codes, sums = np.hstack([left[0], right[0]]), np.hstack([left[1], right[1]])
+        cells = reduce(Groups.cross, [Groups(own, int(own.max()) + 1) for own in codes]).take(np.arange(codes.shape[1]))
+        return np.take(codes, cells.first_rows(), axis=1), cells.sums(sums)
+
+    return add(one[0], two[0]), {subset: merged(own, two[1][subset]) for subset, own in one[1].items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -177,7 +177,7 @@ class PartitionedFit:
             instruments=regression.instruments,
         )
         whole, partial = self.sample.runner.fold(tasks, blocks.add_scores)
-        return whole | {subset: gram(np.ascontiguousarray(sums.to_numpy().T)) for subset, sums in partial.items()}
+        return whole | {subset: gram(sums) for subset, (_, sums) in partial.items()}
 
     @cached_property
     def _recovery(self) -> blocks.Recovery:

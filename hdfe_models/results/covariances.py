@@ -64,13 +64,13 @@ class Request:
         return cls(kind, {} if groups is None else _labelled(groups), Probing(seed=seed, progress=progress, **keywords))
 
     def missing_rows(self, sample: Sample) -> dict[str, Bools]:
-        """The cluster variables that are missing somewhere in the sample."""
+        """The cluster variables that are missing somewhere."""
         found = {}
         for name, given in self.groups.items():
             if isinstance(given, str) and sample.factors(given) in sample.groupings:
                 continue
             coded = _coded(sample, name, given)
-            if (missing := coded.codes < 0)[sample.rows].any():
+            if (missing := coded.codes < 0).any() and (isinstance(given, str) or len(given) == len(missing)):
                 found[name] = missing
             elif isinstance(given, str):
                 sample.groupings[sample.factors(given)] = coded.take(sample.rows)

@@ -170,7 +170,7 @@ def _base_problem(fit: Fit, text: str) -> tuple[list[Column], Problem]:
         terms,
         sample.weights,
         precision,
-        None if formula.absorbs_constant or columns[:1] and columns[0].name != INTERCEPT else 0,
+        None if formula.absorbs_constant or (columns[:1] and columns[0].name != INTERCEPT) else 0,
     )
 
 

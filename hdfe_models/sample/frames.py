@@ -157,7 +157,7 @@ def reject_numbers_as_text(series: pd.Series) -> None:
     distinct = pd.Series(series.dropna().unique(), dtype=object)
     text = distinct.iloc[:_TEXT_SAMPLE].astype(str).str.strip()
     text = text[~text.str.lower().isin(_MISSING_MARKS)]
-    numeric = text.str.fullmatch(r"[-+−]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%€]?")  # noqa: RUF001
+    numeric = text.str.fullmatch(r"[-+−]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%€]?")
     if not len(text) or numeric.mean() <= 0.5:
         return
     unreadable = distinct[pd.to_numeric(distinct, errors="coerce").isna()]

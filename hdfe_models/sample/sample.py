@@ -137,7 +137,7 @@ class Sample:
             outcome = np.clip(outcome, self.limits.lower, self.limits.upper)
         named = sorted((column for column in self.explanatory if "[" not in column.name), key=lambda item: item.name)
         values = chain([outcome], (column.array(self.size) for column in named))
-        return row_keys(values, [groups for _, groups, _ in self.effect_inputs()], self.size)
+        return row_keys(values, [groups for _, groups, _ in self.effect_inputs()], self.size, self.frequency)
 
     @cached_property
     def frame_order(self) -> Ints:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_models.core.lanes import AHEAD, Width, gather, load, prefetch, scatter, store, zeros
-from hdfe_models.core.runtime import chunks, in_parallel, kernel, thread_count
+from hdfe_models.core.runtime import chunks, in_parallel, kernel
 from hdfe_models.core.types import NO_FLOATS, Floats, Ints, or_empty
 from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.schur import Schur, assemble

@@ -1,0 +1,134 @@
+"""National scale, wide designs and Dask: `python -m benchmarks.scale`. Needs about 16 GB for fereg."""
+
+import argparse
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hdfe_models as hm
+from benchmarks.core import THREE_WAY, ours, peer, versus
+from benchmarks.data import REGRESSORS, load, path_of
+from benchmarks.harness import compare, print_table
+from benchmarks.panels import SLOPES
+
+_CATEGORIES = {"qualification": 6, "occupation": 6, "industry": 10, "size": 10, "region": 10, "profit": 5}
+_FURTHER_NUMERIC = 18  # with 5 slopes and 41 dummies, 64 regressors
+
+
+def read_twice(panel: pd.DataFrame) -> Callable[[], float]:
+    """The floor for any method: one pass over the columns for the slopes, and one for the errors."""
+    columns = [panel[name].to_numpy() for name in [*SLOPES, "lnw", "worker", "firm", "job", "year"]]
+    return lambda: sum(float(column.sum()) for column in 2 * columns)
+
+
+def wide(panel: pd.DataFrame) -> Callable[[], tuple[int, int]]:
+    rng = np.random.default_rng(0)
+    extra = {name: rng.integers(0, levels, len(panel), np.int8) for name, levels in _CATEGORIES.items()}
+    numeric = {f"v{number}": rng.normal(size=len(panel)) for number in range(_FURTHER_NUMERIC)}
+    panel = pd.concat([panel, pd.DataFrame(extra | numeric, copy=False)], axis=1)
+    terms = " + ".join([REGRESSORS, *numeric, *(f"C({name})" for name in extra)])
+    return lambda: (
+        len(panel),
+        len(hm.model(f"lnw ~ {terms} | worker + firm + year", panel).fit(cluster="firm").params),
+    )
+
+
+def national(with_peer: bool) -> None:
+    jobs = {"ours": partial(ours, THREE_WAY), "floor": read_twice}
+    rows, runs = [], []
+    for panel in ("portugal-2m", "portugal"):
+        found = compare(jobs | ({"fereg": partial(peer, "fereg", THREE_WAY)} if with_peer else {}), panel, limit=600)
+        own, floor = found["ours"], found["floor"]
+        assert own is not None and floor is not None
+        runs.append(own)
+        rows.append(
+            [
+                panel,
+                f"{own.seconds:.1f} s, {own.peak_gb:.1f} GB",
+                versus(own, found.get("fereg")),
+                f"{own.seconds / floor.seconds:.0f}x {floor.seconds:.2f} s",
+            ]
+        )
+    print_table(["Panel", "hdfe_models", "fereg", "Against reading the columns twice"], rows)
+    small, large = runs
+    beyond = (large.peak_gb - large.before_gb) / (small.peak_gb - small.before_gb)
+    print(
+        f"\nGrowth: time {large.seconds / small.seconds:.1f}x, memory {large.peak_gb / small.peak_gb:.1f}x ({beyond:.1f}x beyond the frame)"
+    )
+
+
+def wide_design() -> None:
+    run = compare({"wide": wide}, "germany", repeats=1)["wide"]
+    assert run is not None
+    rows, regressors = run.value
+    design, used = rows * regressors * 8 / 1e9, run.peak_gb - run.before_gb
+    print(
+        f"\ngermany, {regressors} regressors: {run.seconds:.1f} s, {used:.2f} GB beyond the frame, {used / design:.2f}x the dense design"
+    )
+
+
+def on_a_cluster(panel: str) -> None:
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    text, frame = f"lnw ~ {REGRESSORS} | {THREE_WAY}", load(panel)
+    expected, rows = hm.model(text, frame).fit(cluster="firm"), []
+    expected_numbers = np.r_[expected.params, expected.bse]
+    del expected
+    with tempfile.TemporaryDirectory(dir=path_of(panel).parent) as folder:
+        for number, start in enumerate(range(0, len(frame), 1_000_000)):
+            frame.iloc[start : start + 1_000_000].to_parquet(f"{folder}/{number:03}.parquet", index=False)
+        del frame
+        options: dict[str, Any] = {
+            "threads_per_worker": 1,
+            "memory_limit": "3GB",
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+        }
+        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+            seconds = 0.0
+            for title in ("undisturbed", "one worker killed halfway"):
+                before = set(client.nthreads())
+                if seconds:
+                    threading.Timer(seconds / 2, next(iter(cluster.workers.values())).process.process.kill).start()
+                start = time.perf_counter()
+                res = hm.model(text, dd.read_parquet(folder)).fit(cluster="firm")
+                seconds, gap = (
+                    time.perf_counter() - start,
+                    np.abs(np.r_[res.params, res.bse] / expected_numbers - 1).max(),
+                )
+                peak = max(client.run(_peak_gb).values())
+                rows.append(
+                    [title, f"{seconds:.0f}", f"{gap:.0e}", f"{peak:.1f}", len(before - set(client.nthreads()))]
+                )
+                del res
+    print_table([f"{panel} on two workers", "Seconds", "Largest relative gap", "Worker peak GB", "Workers lost"], rows)
+
+
+def _peak_gb() -> float:
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["national", "wide", "dask"])
+    parser.add_argument("--no-peer", action="store_true")
+    parser.add_argument("--dask-panel", default="portugal")
+    arguments = parser.parse_args()
+    if "national" in arguments.parts:
+        national(not arguments.no_peer)
+    if "wide" in arguments.parts:
+        wide_design()
+    if "dask" in arguments.parts:
+        on_a_cluster(arguments.dask_panel)
+
+
+if __name__ == "__main__":
+    main()
