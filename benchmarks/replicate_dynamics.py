@@ -1,4 +1,4 @@
-"""Tables 1 and 2 of Carneiro, Portugal, Raposo and Rodrigues (2021) at T = 10: `python -m benchmarks.replicate_dynamics`."""
+"""Tables 1 and 2 of Carneiro, Portugal, Raposo and Rodrigues (2021), at T = 10."""
 
 from functools import partial
 from itertools import product
@@ -118,7 +118,8 @@ def paper_tables(run: Replicate, count: int) -> None:
             sorted(rows, key=lambda row: row[0]),
         )
         print(
-            f"\nLargest gap to the paper {max(gaps):.3f}; Monte Carlo error at most {error:.3f}; {missing} moment fits without a root."
+            f"\nLargest gap to the paper {max(gaps):.3f}; Monte Carlo error at most {error:.3f}; "
+            f"{missing} moment fits without a root."
         )
 
 

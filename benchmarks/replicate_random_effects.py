@@ -1,4 +1,4 @@
-"""Table 3 of Nilsen, Raknerud and Skjerpen (2016) on simulated data: `python -m benchmarks.replicate_random_effects`."""
+"""Table 3 of Nilsen, Raknerud and Skjerpen (2016) on simulated data."""
 
 from typing import Any
 

@@ -59,7 +59,8 @@ def national(with_peer: bool) -> None:
     small, large = runs
     beyond = (large.peak_gb - large.before_gb) / (small.peak_gb - small.before_gb)
     print(
-        f"\nGrowth: time {large.seconds / small.seconds:.1f}x, memory {large.peak_gb / small.peak_gb:.1f}x ({beyond:.1f}x beyond the frame)"
+        f"\nGrowth: time {large.seconds / small.seconds:.1f}x, "
+        f"memory {large.peak_gb / small.peak_gb:.1f}x ({beyond:.1f}x beyond the frame)"
     )
 
 
@@ -69,7 +70,8 @@ def wide_design() -> None:
     rows, regressors = run.value
     design, used = rows * regressors * 8 / 1e9, run.peak_gb - run.before_gb
     print(
-        f"\ngermany, {regressors} regressors: {run.seconds:.1f} s, {used:.2f} GB beyond the frame, {used / design:.2f}x the dense design"
+        f"\ngermany, {regressors} regressors: {run.seconds:.1f} s, "
+        f"{used:.2f} GB beyond the frame, {used / design:.2f}x the dense design"
     )
 
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import SupportsFloat
 
 
 class HDFEError(Exception):
@@ -89,6 +90,6 @@ def check_count(option: str, value: object, least: int) -> None:
         raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
-def counted(number: float, noun: str) -> str:
+def counted(number: SupportsFloat, noun: str) -> str:
     """'1 row' or '2,500 rows'."""
-    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+    return f"{float(number):,.0f} {noun}{'' if float(number) == 1 else 's'}"

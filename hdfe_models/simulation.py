@@ -93,7 +93,7 @@ def simulate(
     rank = correlated(ability[:, None], sorting, shape).argsort(axis=None).argsort().reshape(shape) / (workers * years)
     firm = latest(np.searchsorted(np.cumsum(sizes) / sizes.sum(), rank), rng.random(shape) < move)
     new_firm = np.diff(firm, prepend=-1) != 0
-    job = latest(rng.integers(0, jobs, shape), new_firm | (rng.random(shape) < 0.1))
+    job = latest(rng.integers(0, jobs, shape), rng.random(shape) < np.where(new_firm, 0.5, 0.1))
     worker, step = np.indices(shape)
     match = np.unique(worker * firms + firm, return_inverse=True)[1].reshape(shape)
 

@@ -1,6 +1,9 @@
+import os
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
@@ -102,10 +105,10 @@ def test_cluster_reads_parquet_and_survives_a_lost_worker(panel, tmp_path, monke
                 hasattr(found, "corner") and not stopped
             ):  # the Schur complement: blocks are stored, the solve is to come
                 holdings = client.has_what()
-                stopped.append(max(holdings, key=lambda worker: len(holdings[worker])))
-                client.sync(client.scheduler.remove_worker, address=stopped[0], stimulus_id="test")
+                stopped.append(client.run(os.getpid)[max(holdings, key=lambda worker: len(holdings[worker]))])
+                psutil.Process(stopped[0]).kill()
             return found
 
         monkeypatch.setattr(Runner, "fold", stop_a_worker_once)
         assert_same_fit(model.fit(cluster="firm"), expected)
-        assert stopped[0] not in client.nthreads()
+        assert stopped[0] not in client.run(os.getpid).values()

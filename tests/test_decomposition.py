@@ -225,9 +225,7 @@ def test_correlating_two_models(fitted, small):
 
 
 def test_mobility_and_pooling():
-    df = pd.DataFrame(
-        {"worker": list("aabbccdde") + [None], "firm": [1, 2, 2, 2, 2, 3, 4, 4, 4, 4]}, index=range(10, 20)
-    )
+    df = pd.DataFrame({"worker": [*"aabbccdde", None], "firm": [1, 2, 2, 2, 2, 3, 4, 4, 4, 4]}, index=range(10, 20))
     found = hm.mobility(df)
     assert found.groups.to_dict("list") == {"rows": [6, 3], "workers": [3, 2], "movers": [2, 0], "firms": [3, 1]}
     assert found.movers_per_firm.to_dict() == {1: 1, 2: 2, 3: 1, 4: 0}

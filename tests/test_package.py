@@ -14,7 +14,11 @@ def test_public_names_are_documented():
 
 
 def test_a_plain_fit_imports_nothing_heavy():
-    script = "import sys, hdfe_models as hm; hm.model('lnw ~ x | worker + firm', hm.simulate()).fit().summary(); print(*sys.modules)"
+    script = """
+import sys, hdfe_models as hm
+hm.model("lnw ~ x | worker + firm", hm.simulate()).fit().summary()
+print(*sys.modules)
+"""
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "numba" in loaded
     assert not {"statsmodels", "formulaic", "patsy", "matplotlib", "dask", "scipy.stats"} & set(loaded)

@@ -119,7 +119,8 @@ def test_hash_seed_and_thread_count():
 import warnings, hdfe_models as hm
 warnings.simplefilter("ignore")
 df = hm.simulate(6000, 700, 6, move=0.3).astype({"worker": str})
-for text in ("lnw ~ x | worker + firm", "censored(lnw, upper=cap) ~ x | worker + firm", "lnw ~ x | re(worker) + re(firm)"):
+linear, random = "lnw ~ x | worker + firm", "lnw ~ x | re(worker) + re(firm)"
+for text in (linear, "censored(lnw, upper=cap) ~ x | worker + firm", random):
     res = hm.model(text, df).fit(cluster="firm")
     print(res.params["x"], res.bse["x"])
 """

@@ -38,7 +38,8 @@ def test_table_shows_each_models_own_rows(fits):
         (fits[1].pvalues["x"] < np.array([0.1, 0.05, 0.01])).sum()
     )
     assert frame.iloc[list(frame.index).index("x") + 1].tolist() == [f"({decimal(res.bse['x'])})" for res in fits]
-    assert frame.loc["worker"].tolist() == ["", "Fixed (90)", "Random (90)"]
+    assert frame.loc["worker"].tolist() == ["", "Fixed", "Random"]
+    assert frame.iloc[list(frame.index).index("worker") + 1].tolist() == ["", "90", "90"]
     assert frame.loc["Standard errors"].tolist() == ["non-robust", "by worker", "non-robust"]
     assert frame.loc["Var(worker)"].tolist() == ["", "", decimal(fits[2].variance_components["worker"])]
     everything = hm.table(every_kind()).as_frame().index
@@ -48,7 +49,7 @@ def test_table_shows_each_models_own_rows(fits):
 def test_choosing_and_naming_rows(fits):
     def rows(**keywords):
         frame = hm.table(fits, errors=None, stats=[], **keywords).as_frame()
-        return list(frame.index[: list(frame.index).index("Estimator") - 2])
+        return list(frame.index[: list(frame.index).index("worker")])
 
     assert rows(keep=["tenure", "C(educ)"]) == ["tenure", "C(educ)[T.1]", "C(educ)[T.2]"]
     assert rows(drop=["C(*", re.compile("^Inter")], order="tenure") == ["tenure", "x", "x:age"]

@@ -102,6 +102,8 @@ def covariance(
     matrix = gram(columns, weights) / (columns.shape[1] if weights is None else weights.sum())
     if hidden is not None:
         matrix[-1, -1] += np.average(hidden, weights=weights)
+    absent = matrix.diagonal() < 1e-14 * matrix.trace()  # such as the residual's means by worker
+    matrix[absent] = matrix[:, absent] = 0
     return matrix
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hdfe_models.analysis.fit import Fit
 from hdfe_models.analysis.mobility import Careers
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.linalg import dot
+from hdfe_models.core.linalg import dot, scaled_inverse
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.estimators.basis import projected_column
@@ -62,7 +62,8 @@ class DynamicModel:
             raise UnsupportedError("bias_correct applies to uncorrected least squares. Call it on the plain fit.")
         if sample.scope.panel is None:
             raise UnsupportedError(
-                f"bias_correct needs a panel with a lagged outcome. Pass panel=('worker', 'year'), and write the lag as L({outcome})."
+                "bias_correct needs a panel with a lagged outcome. "
+                f"Pass panel=('worker', 'year'), and write the lag as L({outcome})."
             )
         lags = outcome_lags(fit)
         if not lags:
@@ -103,7 +104,7 @@ class DynamicModel:
     def profile(self, chosen: list[int]) -> Floats:
         """How all least-squares slopes move when the chosen ones are held at other values."""
         unscaled = self.regression.unscaled
-        return np.linalg.solve(unscaled[np.ix_(chosen, chosen)], unscaled[chosen]).T
+        return unscaled[:, chosen] @ scaled_inverse(unscaled[np.ix_(chosen, chosen)])
 
     def projected(self, slopes: Floats) -> Floats:
         """Σ slope × regressor, projected off the effects."""

@@ -22,7 +22,8 @@ def halves(model: DynamicModel) -> list[Ints]:
     lengths, unit = np.diff(careers.starts), careers.unit
     if lengths.max() < 4:
         raise _too_short(f"the longest has {lengths.max()} usable periods, and each half needs two")
-    step, found = np.arange(len(unit)) - careers.starts[unit], []
+    step = np.arange(len(unit)) - careers.starts[unit]
+    found: list[Ints] = []
     for extra in (0, 1) if (lengths % 2).any() else (0,):
         early = np.zeros(len(unit), bool)
         early[careers.order] = step < ((lengths + extra) // 2)[unit]

@@ -152,7 +152,9 @@ def row_slack(fit: Fit, probing: Probing) -> Floats:
             folds = in_parallel(
                 lambda fold: probed_squares(design, None, fold, probing.seed, bar.advance), probing.folds()
             )
-        slack = probed_slack([sum(fold[0] for fold in folds)], None, probing.blocks * DRAWS_PER_BLOCK).of_rows
+        slack = probed_slack(
+            [np.sum([fold[0] for fold in folds], axis=0)], None, probing.blocks * DRAWS_PER_BLOCK
+        ).of_rows
     return per_copy(slack, fit.sample.frequency)
 
 

@@ -83,7 +83,7 @@ def job_order_test(fit: Fit) -> HypothesisTest:
     careers = Careers.of(fit.sample, "The job-order test")
     changes = careers.changes(fit.sample.workers_and_firms("The job-order test")[1])
     moves, unit = np.cumsum(changes), careers.unit
-    job = moves - moves[careers.starts[unit]]
+    job: Ints = moves - moves[careers.starts[unit]]
     last = int(np.count_nonzero(np.bincount(job[changes]) >= _FEWEST_PER_JOB)) or int(job.max() > 0)
     if not last:
         raise DataError("No worker changes employer, so there is no job order to test.")

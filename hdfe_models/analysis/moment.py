@@ -28,7 +28,7 @@ _EXACT_ROWS = 50_000
 def one_way_trace(careers: Careers, groups: Groups, weights: Floats, rho: float = 0.0) -> tuple[Floats, Floats]:
     """tr(P A) for the projection P on one effect: its coefficients, and each row's part at this ρ."""
     coefficients, by_row = np.zeros(careers.periods.max() + 1), np.zeros(len(weights))
-    shares, powers = weights / groups.sums(weights)[groups.codes], rho ** np.arange(len(coefficients))
+    shares, powers = weights / groups.sums(weights)[groups.codes], np.power(rho, np.arange(len(coefficients)))
     _same_level_pairs(
         careers.order, careers.starts, careers.periods, groups.codes, shares, powers, coefficients, by_row
     )

@@ -39,7 +39,7 @@ def minimum_distance(
     regression = least_squares(basis)
     residual = regression.residual(columns)
     restrictions = parameters - len(regression.kept) - rank
-    test = chi_squared("Equal slopes for movers and stayers", regression.rss - df_total, restrictions)
+    test = chi_squared("Mover-stayer test", regression.rss - df_total, restrictions)
     statistics = regression.statistics(df_total + parameters, rank, 0.0)
     estimate = Estimate(
         regression.kept,

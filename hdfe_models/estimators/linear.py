@@ -81,7 +81,7 @@ class Regression:
         if meat is None:
             return float(nobs * (moments @ moments) / self.rss), df
         # J at the efficient estimate depends only on the moments that the slopes cannot move.
-        free = np.linalg.qr(self.basis.coordinates[np.ix_(rows, self.kept)], mode="complete")[0][:, len(self.kept) :]
+        free = np.linalg.qr(self.basis.coordinates[rows][:, self.kept], mode="complete")[0][:, len(self.kept) :]
         to_free = free.T @ self.basis.to_basis[rows, : self.instruments]
         return quadratic_form(free.T @ moments, to_free @ meat @ to_free.T)[0], df
 
@@ -94,7 +94,7 @@ def regress(basis: Basis, outcome: int, regressors: Sequence[int], instruments: 
     if len(rows) < len(kept):
         endogenous = sum(column >= instruments for column in kept)
         raise too_few_instruments(endogenous, len(rows) - len(kept) + endogenous)
-    rotation, upper = np.linalg.qr(coordinates[np.ix_(rows, kept)])
+    rotation, upper = np.linalg.qr(coordinates[rows][:, kept])
     if (upper.diagonal() ** 2 <= basis.moments.noise[kept]).any():
         raise DataError("The instruments are unrelated to an endogenous regressor. Choose others.")
     inverse = solve_triangular(upper, np.eye(len(kept)))

@@ -118,7 +118,9 @@ class Likelihood:
             traced = Solver(self.random, self.weights, precision, ridges, traced_layout)
         work = self._work
         work[:] = self.columns
-        found = solver.project(work, coefficients=True, start=earlier and earlier.coefficients, tol=tol).coefficients
+        found = solver.project(
+            work, coefficients=True, start=earlier.coefficients if earlier else None, tol=tol
+        ).coefficients
         squares = gram(work, self.weights) + sum(ridge * gram(own) for ridge, own in zip(ridges, found, strict=False))
         unscaled = scaled_inverse(squares[:-1, :-1])
         slopes = unscaled @ squares[:-1, -1]
@@ -180,7 +182,7 @@ def fit_mixed(
         inverse = np.zeros(information.shape)
         inverse[np.ix_(moving, moving)] = _inverse_information(information[np.ix_(moving, moving)])
         step = inverse @ gradient
-        previous, size = size, float(np.sqrt(max(step @ gradient, 0))) + (free & flat).any()
+        previous, size = size, float(np.sqrt(abs(step @ gradient))) + (free & flat).any()
         settings.tick()
         if size <= STEP_TOL and iteration > 1:
             break

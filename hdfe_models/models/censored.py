@@ -97,8 +97,8 @@ class Censored(Model):
             names = [*(column.name for column in fit.columns), "sigma"]
             frames["trace"] = pd.DataFrame(trace, pd.RangeIndex(1, len(trace) + 1, name="iteration"), names)
             notes.append(
-                f"Averaged {len(trace) - fit.estimate.statistics['burn_in']:.0f} of {len(trace)} iterations, seed {seed}; "
-                f"the Monte Carlo error is at most {fit.estimate.accuracy:.2f} standard errors."
+                f"Averaged {len(trace) - fit.estimate.statistics['burn_in']:.0f} of {len(trace)} iterations, "
+                f"seed {seed}; the Monte Carlo error is at most {fit.estimate.accuracy:.2f} standard errors."
             )
         elif fit.parameters > 0.02 * sample.nobs:
             notes.append(
@@ -151,9 +151,7 @@ def _fit(
         estimate, trace, extra["burn_in"] = fils(likelihood, df_resid, sample.keys[rows], frequency, schedule, tick)
         del estimate.statistics["llf"]
     if estimate.statistics.pop("least_information") < 1e-4:
-        warn(
-            "A regressor predicts the censoring almost perfectly, so its coefficient is not finite. Drop it or its rows."
-        )
+        warn("A regressor predicts the censoring almost perfectly, so its slope is not finite. Drop it or its rows.")
     estimate = replace(estimate, statistics=estimate.statistics | extra)
     if not partial:
         return Fit(method, sample, linear.structure, linear.solver, estimate, sample.explanatory), trace

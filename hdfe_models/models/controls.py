@@ -52,8 +52,8 @@ class Controls:
             values = by_worker(column)
             if values is None:
                 raise DataError(
-                    f"{column.name} varies within a {worker.name}, but the control function's first stage has one row per "
-                    f"{worker.name}. Use one value each, such as the highest, or fixed effects with 2SLS."
+                    f"{column.name} varies within a {worker.name}, but the control function's first stage has "
+                    f"one row per {worker.name}. Use one value each, such as the highest, or fixed effects with 2SLS."
                 )
             self._stages.append(first_stage(inputs, values, sample.formula.ordered))
         excluded = check_instruments(self._stages, len(exogenous))

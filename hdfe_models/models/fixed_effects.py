@@ -93,7 +93,8 @@ class FixedEffects(Model):
                 f"method={method!r} needs absorbed effects, no instruments, and rows in memory. Use 'ols'."
             )
         if self._partitioned:
-            return FixedEffectsResults(*self._partitioned.fit(request, precision, progress), self, request)
+            record, source = self._partitioned.fit(request, precision, progress)
+            return FixedEffectsResults(record, source, self, request)
         sample = self._sample_for(request)
         structure = Structure(terms_of(sample), sample.weights)
         with Progress("Solving", show=progress) as bar:

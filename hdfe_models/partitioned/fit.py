@@ -157,7 +157,9 @@ class PartitionedFit:
                 break
             if attempt == _REFINEMENTS or self.iterations >= precision.maxiter:
                 raise precision.failure(self.accuracy, self.iterations)
-            steps = in_parallel(lambda own: system.solve_projection(*own, precision, self.iterations), inputs)
+            steps = in_parallel(
+                lambda own: system.solve_projection(own[0], own[1], own[2], precision, self.iterations), inputs
+            )
             step = np.vstack(
                 [solution.T[: part.stop - part.start] for (solution, _), part in zip(steps, parts, strict=True)]
             )
@@ -206,7 +208,9 @@ class PartitionedFit:
         """The plug-in covariances of the parts."""
         sample = self.sample
         columns = {
-            at: Column(*sample.names[at][1:], np.empty(0)) for at in self.regression.kept if self.names[at] != INTERCEPT
+            at: Column(self.names[at], sample.names[at][2], np.empty(0))
+            for at in self.regression.kept
+            if self.names[at] != INTERCEPT
         }
         parts = assign(groups, columns, sample.plan.effects, (name for own in sample.names for name in own[1:]))
         found = sample.runner.fold(sample.map(blocks.part_moments, recovery=self._recovery, parts=parts))

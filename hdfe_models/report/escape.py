@@ -14,6 +14,7 @@ _LATEX = {character: "\\" + character for character in "_%#&${}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
+    "\u2003": r"\quad{}",
     "²": "$^2$",
     "×": r"$\times$",
     "−": "$-$",

@@ -76,18 +76,17 @@ class Grid:
             lines += [gap.join(map(_pad, row, widths, self.align)).rstrip() for row in section]
         return lines
 
-    def html(self, caption: str, notes: Sequence[str]) -> str:
+    def html(self, caption: str) -> str:
         def cell(tag: str, content: Cell, at: int, span: int = 1, border: str = "") -> str:
             side = "center" if span > 1 else {"l": "left", "c": "center", "r": "right"}[self.align[at]]
             spans = f' colspan="{span}"' if span > 1 else ""
-            style = f"text-align:{side};padding:2px 10px;{border}"
+            style = f"text-align:{side};padding:2px 10px;white-space:nowrap;{border}"
             return f'<{tag}{spans} style="{style}">{escape.in_html(content)}</{tag}>'
 
         def line(cells: list[str], rule: bool) -> str:
             return f'<tr style="background:none;{f"border-top:{_RULE}" if rule else ""}">{"".join(cells)}</tr>'
 
-        # The classes keep Jupyter from reading dollar signs as mathematics.
-        lines = ['<table class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse;margin:0 0 12px">']
+        lines = ['<table style="border-collapse:collapse;margin:0 0 8px;width:100%;table-layout:auto">']
         if caption:
             style = "caption-side:top;text-align:left;font-weight:bold;color:inherit;padding:4px 0"
             lines.append(f'<caption style="{style}">{escape.in_html(caption)}</caption>')
@@ -102,26 +101,23 @@ class Grid:
         for section in self.sections:
             for position, row in enumerate(section):
                 lines.append(line([cell("td", content, at) for at, content in enumerate(row)], position == 0))
-        lines.append("</tbody>")
-        if notes:
-            # A zero width keeps long notes from stretching the table.
-            text = f'<div style="width:0;min-width:100%">{"<br>".join(map(escape.in_html, notes))}</div>'
-            style = "text-align:left;font-size:90%;padding:4px 10px;white-space:normal"
-            lines.append(f'<tfoot><tr><td colspan="{len(self.align)}" style="{style}">{text}</td></tr></tfoot>')
-        return "\n".join([*lines, "</table>"])
+        return "\n".join([*lines, "</tbody></table>"])
 
     def markdown(self) -> list[str]:
         columns = zip(*self.header_cells(), strict=True) if self.headers else [()] * len(self.align)
         titles = [" ".join(filter(None, parts)) for parts in columns]
-        rows = [list(map(escape.markdown, row)) for row in [titles, *self.rows]]
+        rows = [list(map(escape.markdown, titles)), *(list(map(escape.markdown, row)) for row in self.rows)]
         rows.insert(1, [{"l": ":--", "c": ":-:", "r": "--:"}[side] for side in self.align])
         return [f"| {' | '.join(row)} |" for row in rows]
 
-    def latex(self, notes: Sequence[str]) -> list[str]:
-        """A tabular that needs booktabs and nothing else."""
-        columns = len(self.align)
-        lines = [rf"\begin{{tabular}}{{{self.align}}}"]
-        lines += [rf"\multicolumn{{{columns}}}{{l}}{{{escape.latex(self.title)}}} \\"] if self.title else []
+    def latex(self, notes: Sequence[str], full_width: bool) -> list[str]:
+        """A tabular that needs booktabs and nothing else. Panels of one table all take the full width."""
+        columns, kind = len(self.align), "tabular*" if full_width else "tabular"
+        layout = (
+            rf"{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{self.align}@{{}}}}" if full_width else f"{{{self.align}}}"
+        )
+        lines, flush = [rf"\begin{{{kind}}}{layout}"], "@{}l" if full_width else "l"
+        lines += [rf"\multicolumn{{{columns}}}{{{flush}}}{{{escape.latex(self.title)}}} \\"] if self.title else []
         lines.append(r"\toprule")
         for header in self.headers:
             cells, rules = [], ""
@@ -136,9 +132,9 @@ class Grid:
             lines += [r"\midrule"] if position or self.headers else []
             lines += [" & ".join(map(escape.latex, row)) + r" \\" for row in section]
         lines.append(r"\bottomrule")
-        for line in wrapped(notes, min(max(self.text_width(), 44), 90)):
-            lines.append(rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {escape.latex(line)}}} \\")
-        return [*lines, r"\end{tabular}"]
+        for line in wrapped(notes, 80 if full_width else min(max(self.text_width(), 44), 84)):
+            lines.append(rf"\multicolumn{{{columns}}}{{{flush}}}{{\footnotesize {escape.latex(line)}}} \\")
+        return [*lines, rf"\end{{{kind}}}"]
 
 
 def runs(labels: Sequence[str]) -> Header:

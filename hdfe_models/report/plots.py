@@ -38,7 +38,10 @@ def _style(position: int) -> dict[str, str]:
 def _rows_axis(ax: Any, labels: Sequence[object]) -> None:
     ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    ax.axvline(0, color="0.3", linewidth=0.8, zorder=0)
+    low, high = ax.get_xlim()
+    if 2 * low - high < 0 < 2 * high - low:  # a distant zero would squeeze the estimates together
+        ax.axvline(0, color="0.3", linewidth=0.8, zorder=0)
+    ax.locator_params(axis="x", nbins=6)
 
 
 def plot_coefficients(
@@ -84,7 +87,7 @@ def plot_coefficients(
     return ax
 
 
-def bars(values: pd.DataFrame, label: str, ax: Any, margins: pd.Series | None = None) -> Any:
+def bars(values: pd.DataFrame, label: str, digits: int, ax: Any, margins: pd.Series | None = None) -> Any:
     """One group of horizontal bars per row, and one bar per column."""
     count = values.shape[1]
     ax = _axes(ax, 1.0 + len(values) * (0.25 + 0.15 * count))
@@ -92,7 +95,7 @@ def bars(values: pd.DataFrame, label: str, ax: Any, margins: pd.Series | None = 
         heights = np.arange(len(values)) + 0.7 * ((position + 0.5) / count - 0.5)
         colour = _COLOURS[0] if position == count - 1 else "0.7"
         drawn = ax.barh(heights, values[name], 0.66 / count, xerr=margins, color=colour, label=_text(name))
-        ax.bar_label(drawn, fmt=lambda value: f"{value:z.3g}".replace("-", "−"), padding=3, fontsize="small")
+        ax.bar_label(drawn, fmt=lambda value: f"{value:z.{digits}f}".replace("-", "−"), padding=3, fontsize="small")
     _rows_axis(ax, list(values.index))
     ax.use_sticky_edges = False
     ax.margins(x=0.15)

@@ -256,16 +256,20 @@ def _coefficient_rows(
 
 def _by_column(cells: list[dict[str, Cell]]) -> list[list[Cell]]:
     titles = dict.fromkeys(title for column in cells for title in column)
-    return [[title, *(column.get(title, "") for column in cells)] for title in titles]
+    return [
+        [title, *(column.get(title, "") for column in cells)]
+        for title in sorted(titles, key=lambda title: "residual" in title)
+    ]
 
 
 def _effect_rows(records: list[Record], label_of: Callable[[str], str]) -> list[list[Cell]]:
-    return _by_column(
-        [
-            {label_of(e.name): f"{'Random' if e.random else 'Fixed'} ({e.levels:,})" for e in record.effects}
-            for record in records
-        ]
-    )
+    columns = [{effect.name: effect for effect in record.effects} for record in records]
+    rows: list[list[Cell]] = []
+    for name in dict.fromkeys(name for column in columns for name in column):
+        effects = [column.get(name) for column in columns]
+        rows.append([label_of(name), *("" if own is None else "Random" if own.random else "Fixed" for own in effects)])
+        rows.append(["\u2003Levels", *("" if own is None else numbers.count(own.levels) for own in effects)])
+    return rows
 
 
 def _labelled_covariance(record: Record, label_of: Callable[[str], str]) -> str:
@@ -309,14 +313,17 @@ def _statistic_rows(
                 (test.name if test.df_denom else f"{test.name}, p"): Number(
                     fixed(test.statistic, 1) if test.df_denom else fixed(test.pvalue, 3)
                 )
-                for test in record.tests.values()
+                for key, test in record.tests.items()
+                if key != "likelihood_ratio"
             }
-        return {STATISTICS[name]: statistic(name, record.statistics[name], digits)} if name in record.statistics else {}
+        return (
+            {STATISTICS[name]: statistic(name, record.statistics[name], digits)}
+            if name in record.statistics and (record.names or name != "rsquared_within")
+            else {}
+        )
 
     rows = []
     for name in stats:
         check_choice("stats", name, ("nobs", "variances", "tests", *STATISTICS))
-        rows += sorted(
-            _by_column([cells(record, name) for record in records]), key=lambda row: row[0] == "Var(residual)"
-        )
+        rows += _by_column([cells(record, name) for record in records])
     return rows

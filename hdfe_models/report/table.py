@@ -29,9 +29,6 @@ class Table:
         self._grids, self._caption, self._label = list(grids), caption or "", label
         self._notes = [notes] if isinstance(notes, str) else list(notes)
 
-    def _with_notes(self) -> list[tuple[Grid, list[str]]]:
-        return [(grid, self._notes if grid is self._grids[-1] else []) for grid in self._grids]
-
     def as_text(self, path: FilePath | None = None) -> str:
         """Aligned plain text."""
         width = max(grid.text_width() for grid in self._grids)
@@ -42,11 +39,15 @@ class Table:
 
     def as_html(self, path: FilePath | None = None) -> str:
         """One HTML table per panel."""
-        parts = []
-        for grid, notes in self._with_notes():
+        # The classes keep Jupyter from reading dollar signs as mathematics.
+        parts = ['<div class="tex2jax_ignore mathjax_ignore" style="display:inline-block">']
+        for grid in self._grids:
             caption = self._caption if grid is self._grids[0] else ""
-            parts.append(grid.html(": ".join(filter(None, [caption, grid.title])), notes))
-        return _written("\n".join(parts), path)
+            parts.append(grid.html(": ".join(filter(None, [caption, grid.title]))))
+        if self._notes:  # a zero width keeps long notes from stretching the tables
+            notes = "<br>".join(map(escape.in_html, self._notes))
+            parts.append(f'<div style="width:0;min-width:100%;font-size:80%">{notes}</div>')
+        return _written("\n".join([*parts, "</div>"]), path)
 
     def as_markdown(self, path: FilePath | None = None) -> str:
         """Pipe tables."""
@@ -77,15 +78,18 @@ class Table:
             Override the table's own.
         """
         caption, label = caption or self._caption, label or self._label
-        body = "\n\n\\medskip\n".join("\n".join(grid.latex(notes)) for grid, notes in self._with_notes())
+        panels = [
+            grid.latex(self._notes if grid is self._grids[-1] else [], len(self._grids) > 1) for grid in self._grids
+        ]
+        body = "\n\n\\medskip\\noindent\n".join("\n".join(panel) for panel in panels)
         if fragment or (fragment is None and not caption and not label):
-            return _written(body + "\n", path)
+            return _written(("\\noindent\n" if len(panels) > 1 else "") + body + "\n", path)
         lines = [r"\begin{table}[htbp]", r"\centering"]
         lines += [rf"\caption{{{escape.latex(caption)}}}"] if caption else []
         lines += [rf"\label{{{escape.latex_label(label)}}}"] if label else []
         width = max(grid.text_width() for grid in self._grids)
-        if width > 76:
-            lines.append(r"\footnotesize\setlength{\tabcolsep}{4pt}" if width > 90 else r"\small")
+        if width > 72:  # about what a line holds
+            lines.append(r"\footnotesize\setlength{\tabcolsep}{4pt}" if width > 80 else r"\small")
         return _written("\n".join([*lines, r"\medskip", body, r"\end{table}", ""]), path)
 
     def as_frame(self) -> pd.DataFrame:

@@ -167,7 +167,7 @@ class VarianceDecomposition(Summarized):
         shares = {"Corrected": self.shares}
         if self._plug_in is not None:
             shares = {"Plug-in": self._plug_in.sum(axis=1) / self.variance} | shares
-        return plots.bars((100 * pd.DataFrame(shares)).round(1), f"Share of the variance of {self.outcome} (%)", ax)
+        return plots.bars(100 * pd.DataFrame(shares), f"Share of the variance of {self.outcome} (%)", 1, ax)
 
 
 def _moment_name(one: str, two: str) -> str:

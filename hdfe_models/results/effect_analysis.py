@@ -157,9 +157,7 @@ class EffectsResults(Results):
         explained[stage.sample.rows] = stage.fitted()
         explained = explained[fit.sample.rows]
         if missing := np.count_nonzero(np.isnan(explained)):
-            warn(
-                f"The covariates of {effect} are missing in {counted(missing, 'row')}; the observed part there is its mean."
-            )
+            warn(f"The covariates of {effect} are missing in {counted(missing, 'row')}; its mean stands in there.")
             explained[np.isnan(explained)] = np.nanmean(explained)
         halves = {f"{effect}: observed": explained, f"{effect}: unobserved": values[effect] - explained}
         split: dict[str, Floats] = {}
@@ -243,7 +241,7 @@ class EffectsResults(Results):
             raise DataError(f"The two models share no levels of {other_effect}. Check that the ids have the same type.")
         if len(rows) < sample.size:
             warn(
-                f"{counted(sample.size - len(rows), 'row')} have no {other_effect} effect in the other model, and are left out."
+                f"Left out {counted(sample.size - len(rows), 'row')} with no {other_effect} effect in the other model."
             )
         for results in (self, other):
             if isinstance(results._source, Fit):

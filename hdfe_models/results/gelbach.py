@@ -90,7 +90,9 @@ class GelbachDecomposition(Summarized):
         if name not in self.contributions.index:
             raise OptionError(f"The base model has no coefficient {name!r}. {suggest(name, self.contributions.index)}")
         label = f"Contribution to the change in the coefficient on {name}"
-        return plots.bars(self.contributions.loc[name].to_frame(), label, ax, 1.96 * self.bse.loc[name])
+        parts = self.contributions.loc[name]
+        digits = len(decimal(min(parts.abs().max(), 1)).partition(".")[2])
+        return plots.bars(parts.to_frame(), label, digits, ax, 1.96 * self.bse.loc[name])
 
 
 def gelbach(

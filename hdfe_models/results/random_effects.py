@@ -128,10 +128,16 @@ def hausman(consistent: Any, efficient: Any) -> HypothesisTest:
         positions = [record.names.index(name) for name in common]
         params.append(record.params[positions])
         covariances.append(record.covariance.matrix[np.ix_(positions, positions)])
-    statistic, df = quadratic_form(params[0] - params[1], covariances[0] - covariances[1], covariances[0].diagonal())
+    gap, scale = params[0] - params[1], covariances[0].diagonal()
+    statistic, df = quadratic_form(gap, covariances[0] - covariances[1], scale)
+    if df < len(common) and all("scale" in record.statistics for record in records):
+        # Two estimates of σ² can hide the gain in efficiency. The efficient fit's then serves both.
+        ratio = max(records[1].statistics["scale"] / records[0].statistics["scale"], 1)
+        statistic, df = quadratic_form(gap, ratio * covariances[0] - covariances[1], scale)
     if not df:
         raise OptionError("The first fit is nowhere less precise than the second. Pass the consistent fit first.")
-    if df < len(common):
+    # Variances that the two fits share differ by a percent or so, as their variance components do.
+    if np.linalg.eigvalsh((covariances[0] - covariances[1]) / np.sqrt(np.outer(scale, scale)))[0] < -0.05:
         warn(
             f"The difference of the covariances is positive in only {df} of {len(common)} directions; those are tested."
         )

@@ -101,7 +101,7 @@ class Inputs:
         self.weights = self.frequency if analytic is None else weighted(analytic, self.frequency)
         for name, (_, infinite) in irregular.items():
             if infinite is not None and (count := np.count_nonzero(infinite & selection.alive)):
-                raise infinite_error(name, count)
+                raise infinite_error(name, int(count))
 
     def _weights(self, given: Any, role: str) -> Floats | None:
         if given is None:

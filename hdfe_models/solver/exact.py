@@ -32,10 +32,10 @@ def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:
 
 
 def is_cheap(solver: Solver, regressors: int) -> bool:
-    if not solver.terms or solver.layout.primary is None:
+    if not solver.terms:
         return False
     layout = solver.layout
-    if layout.size + regressors > _MOST_UNKNOWNS:
+    if layout.primary is None or layout.size + regressors > _MOST_UNKNOWNS:
         return False
     groups = solver.terms[layout.primary].groups
     lengths, entries = groups.counts(), float(layout.rows * (regressors + 1))

@@ -6,6 +6,7 @@ A block here is C-ordered with one row per unknown and one column per lane.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,7 @@ class ReducedSystem:
     def __init__(self, schur: Schur) -> None:
         self.schur = schur
         self.size, self._first_small = schur.size, len(schur.diagonal)
+        self._low_rank: Any
         self._low_rank, self._corner = schur.low_rank() if len(schur.hub_inverse) else (None, schur.corner)
         self._corner_inverse = generalized_inverse(schur.corner, schur.corner_scale)[0]
         self._work_rows = self.size + len(schur.hub_inverse) * len(schur.is_slope)
@@ -118,7 +120,8 @@ class ReducedSystem:
                 upper.indices,
                 upper.data,
                 self.schur.diagonal,
-                *cuts[part : part + 2],
+                cuts[part],
+                cuts[part + 1],
                 block,
                 targets[part],
                 _width(block),
