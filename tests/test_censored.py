@@ -170,3 +170,12 @@ def test_bad_limits(small):
         hm.model(f"censored(lnw, upper={cap}) ~ x", small.assign(lnw=np.minimum(small.lnw, cap).astype("float32")))
     with pytest.warns(hm.HDFEWarning, match="predicts the censoring"):
         hm.model("censored(lnw, upper=cap) ~ x + top", small.assign(top=small.lnw > small.cap + 0.2)).fit("tobit")
+
+
+@dropping_levels
+def test_fils_says_when_heavy_censoring_biases_or_breaks_it():
+    df = hm.simulate(1500, 8, 5, error_sd=1, gaps=0).eval("y = true_worker - true_worker.mean() + x / 2 + true_error")
+    with pytest.warns(hm.HDFEWarning, match="from Tobit's"):
+        hm.model("censored(y, lower=-0.7, upper=0.7) ~ x | worker", df).fit(mc_tol=0.5)
+    with pytest.raises(hm.ConvergenceError, match="method='tobit'"):
+        hm.model("censored(y, lower=-0.1, upper=0.1) ~ x | worker", df).fit()

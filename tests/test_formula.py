@@ -172,3 +172,14 @@ def test_registry(small, monkeypatch):
         hm.FixedEffects.from_formula("lnw ~ x | re(firm)", small)
     with pytest.raises(TypeError, match="Did you mean 'weights'"):
         hm.model("lnw ~ x", small, weight="w")
+
+
+def test_poly_is_the_same_under_both_engines(small):
+    one, two = (hm.model("lnw ~ poly(x, 2) | firm", small, engine=engine).fit() for engine in ("formulaic", "patsy"))
+    assert_same_fit(one, two)
+    np.testing.assert_allclose(two.predict(small.head()), one.predict(small.head()))
+
+
+def test_lags_that_new_data_lacks_predict_nan(small):
+    res = hm.model("lnw ~ L(x) | job", small, panel=PANEL).fit()
+    assert res.predict(small[small.year == 2003]).isna().all()

@@ -115,9 +115,12 @@ def test_two_stage_least_squares_equals_linearmodels(small):
     np.testing.assert_allclose(ours.first_stage["x"].bse, first.bse[["age", "z", "z2"]])
 
     plain = hm.model("lnw ~ age + [x ~ z + z2] | job", small)
-    assert plain.fit().overidentification.statistic == pytest.approx(IV2SLS.from_formula(text, small).fit().sargan.stat)
+    free = 1 - small.job.nunique() / len(small)
+    assert plain.fit().overidentification.statistic == pytest.approx(
+        free * IV2SLS.from_formula(text, small).fit().sargan.stat
+    )
     assert plain.fit(cov_type="HC0").overidentification.statistic == pytest.approx(
-        IVGMM.from_formula(text, small).fit().j_stat.stat
+        free * IVGMM.from_formula(text, small).fit().j_stat.stat
     )
     with pytest.raises(hm.DataError, match="Too few instruments"):
         hm.model("lnw ~ [x + age ~ z] | job", small).fit()
@@ -216,3 +219,44 @@ def test_feiv_recovers_invariant_slopes():
         df.assign(tenure=df.tenure + df.x**2, lnw=df.lnw + 0.02 * df.x**2),
     ).fit("feiv", cluster="worker")
     assert (np.abs(res.params - pd.Series(df.attrs["slopes"])[res.params.index]) < 3.5 * res.bse).all()
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+def test_overidentification_has_its_size_in_short_panels(cov_type):
+    rng, statistics = np.random.default_rng(0), []
+    for _ in range(40):
+        df = pd.DataFrame(rng.normal(size=(600, 8)), columns=["y", "d", *"abcefg"]).assign(worker=np.arange(600) // 2)
+        res = hm.model("y ~ [I(d + a + b) ~ a + b + c + e + f + g] | worker", df).fit(cov_type=cov_type)
+        statistics.append(res.overidentification.statistic)
+    assert np.mean(statistics) == pytest.approx(5, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("redundant", "lean"), [("worker[age]", "worker:firm[year]"), ("worker[true_firm]", "worker:firm")]
+)
+def test_a_spanned_slope_changes_nothing(small, redundant, lean):
+    for keywords in ({}, {"cluster": "firm"}):
+        assert_same_fit(
+            *(hm.model(f"lnw ~ x | {effects}", small).fit(**keywords) for effects in (f"{lean} + {redundant}", lean))
+        )
+
+
+def test_dummies_hold_a_constant(small):
+    ours, theirs = hm.model("lnw ~ 0 + C(job) + x", small).fit(), smf.ols("lnw ~ 0 + C(job) + x", small).fit()
+    np.testing.assert_allclose([ours.rsquared, ours.rsquared_adj], [theirs.rsquared, theirs.rsquared_adj])
+    assert hm.model("lnw ~ 0 + x", small).fit().rsquared == pytest.approx(smf.ols("lnw ~ 0 + x", small).fit().rsquared)
+
+
+def test_collinearity_is_found_at_a_loose_tolerance(medium):
+    with pytest.warns(hm.HDFEWarning, match="collinear"):
+        res = hm.model("lnw ~ x + I(x + 9 * true_firm) | worker + firm + year", medium).fit(tol=1e-3)
+    assert list(res.params.index) == ["x"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_effects_of_a_long_chain_with_a_hidden_redundancy(seed):
+    worker, year = np.indices((8000, 4)).reshape(2, -1)
+    x, y = np.random.default_rng(seed).normal(size=(2, len(worker)))
+    df = pd.DataFrame({"worker": worker, "year": year, "firm": worker + year // 2, "x": x, "y": x + y})
+    res = hm.model("y ~ x | worker + firm + year", df).fit()
+    np.testing.assert_allclose(res.predict(df), res.fittedvalues, atol=1e-6)

@@ -183,13 +183,13 @@ def test_ordered_first_stage_equals_statsmodels(selected):
         .fit()
         .first_stage["school"]
     )
-    workers = selected.groupby("worker").first()
-    model = OrderedModel(workers.school, workers[["female", "father", "mother"]])
+    workers = selected.groupby("worker").mean()
+    model = OrderedModel(workers.school, workers[["female", "x", "father", "mother"]])
     theirs = model.fit(method="newton", disp=False)
     np.testing.assert_allclose(
-        stage.params, [*theirs.params[:3], *model.transform_threshold_params(theirs.params)[1:-1]], atol=1e-5
+        stage.params, [*theirs.params[:4], *model.transform_threshold_params(theirs.params)[1:-1]], atol=1e-5
     )
-    np.testing.assert_allclose(stage.bse[:3], theirs.bse[:3], rtol=0.05)
+    np.testing.assert_allclose(stage.bse[:4], theirs.bse[:4], rtol=0.05)
     assert stage.llf == pytest.approx(theirs.llf)
 
 
@@ -230,3 +230,21 @@ def test_job_order_test(medium):
 def test_clear_errors(small, text, message):
     with pytest.raises(hm.HDFEError, match=message):
         hm.model(text, small.assign(one=1)).fit()
+
+
+@pytest.mark.parametrize("text", ["y ~ [s ~ z] | re(worker) + cohort", "y ~ [s ~ z] + age | re(worker)"])
+def test_first_stage_controls_for_what_the_instrument_correlates_with(text):
+    rng, worker = np.random.default_rng(0), np.repeat(np.arange(4000), 3)
+    cohort, (noise, taste, ability) = rng.integers(0, 6, 4000), rng.normal(size=(3, 4000))
+    z = 0.3 * cohort + noise
+    s = 0.5 * z + 0.5 * cohort + taste
+    df = pd.DataFrame({"cohort": cohort, "z": z, "s": s, "y": 0.1 * s + 0.5 * taste + ability / 3}).iloc[worker]
+    df = df.assign(worker=worker, age=df.cohort + np.arange(len(df)) % 3, y=df.y + rng.normal(0, 0.3, len(df)))
+    res = hm.model(text, df).fit()
+    assert res.params["s"] == pytest.approx(0.1, abs=3 * res.bse["s"])
+
+
+def test_paths_agree_on_the_likelihood_despite_a_hidden_redundancy(small):
+    model = hm.model("lnw ~ x | re(firm) + worker + year + age", small)
+    exact, iterative = model.fit(path="exact"), model.fit(path="iterative")
+    assert iterative.llf == pytest.approx(exact.llf, abs=4 * iterative.simulation_error["llf"])

@@ -79,6 +79,9 @@ class DynamicModel:
             )
         if method in ("hk", "moment") and list(lags.values()) != [1]:
             raise UnsupportedError(f"{method!r} is derived for the first lag alone. Use 'jackknife' or 'bootstrap'.")
+        units = sample.groups(sample.scope.panel.names.unit)
+        if method == "hk" and any(term.groups.within(units) for term in fit.structure.slopes):
+            raise UnsupportedError("'hk' is not derived for a slope per unit. Use 'moment' or 'jackknife'.")
         mentions = re.compile(rf"(?<![\w.]){re.escape(_bare(outcome))}(?![\w.])")
         others = [
             column.name

@@ -1,6 +1,6 @@
 """A fit applied to other rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,9 @@ def predict(fit: Fit, data: Any, random: bool = True) -> Prediction:
     frame = Frame(data)
     panel = sample.scope.panel
     has_panel = panel is not None and panel.names.unit in frame and panel.names.time in frame
-    scope = Scope(frame, sample.scope.namespace, panel.names if panel and has_panel else None)
+    scope = Scope(
+        frame, sample.scope.namespace, replace(panel.names, needs_lags=False) if panel and has_panel else None
+    )
     values = _regressor_part(fit, scope)
 
     drift = np.zeros(frame.size)

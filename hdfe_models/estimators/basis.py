@@ -117,7 +117,7 @@ def project(
     present = products.diagonal() > moments.noise
     present[-1] = products[-1, -1] > 0
     pivots = basis.coordinates.diagonal()
-    if (pivots**2 >= _ILL_CONDITIONED * products.diagonal())[present].all():
+    if (pivots**2 >= max(_ILL_CONDITIONED, 1e3 * solver.precision.tol**2) * products.diagonal())[present].all():
         return basis, projection
 
     # Cross-products square the condition number. Rotating and projecting again restores the accuracy.

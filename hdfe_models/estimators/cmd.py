@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hdfe_models.core.linalg import dot
 from hdfe_models.core.types import Bools, Floats, weighted
 from hdfe_models.errors import DataError
 from hdfe_models.estimators.basis import project
@@ -47,7 +48,8 @@ def minimum_distance(
         regression.params,
         regression.sandwich(columns, residual, weights, 1.0),
         residual,
-        {name: value for name, value in statistics.items() if name.startswith("rsquared") or name == "scale"}
+        {name: value for name, value in statistics.items() if name.startswith("rsquared")}
+        | {"scale": dot(residual, residual, solver.weights) / (df_total + restrictions)}
         | {f"sigma_{name}": float(np.sqrt(variance)) for name, variance in variances.items()},
         projection.iterations,
         projection.accuracy,

@@ -5,7 +5,7 @@ Carlo error of the average is small beside the standard errors.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from hdfe_models.estimators.tobit import CensoredLikelihood, Point
 from hdfe_models.estimators.truncated import draw_beyond
 
 _FEWEST_AVERAGED = 30
+_RUNAWAY = 5
 _LOOSER = 1e3  # times tol. Each iteration starts from the last fit, so solver errors do not add up
 
 
@@ -37,8 +38,8 @@ def fils(
     frequency: Floats | None,
     schedule: Schedule,
     tick: Callable[[], None],
-) -> tuple[Estimate, Floats, int]:
-    """The estimate, the trace of (coefficients, σ) by iteration, and how many iterations were discarded."""
+) -> tuple[Estimate, Floats]:
+    """The estimate, and the trace of (coefficients, σ) by iteration."""
     # A rough Tobit fit is next to where the chain settles, and gives the scale for the stopping rule.
     start, step, _ = likelihood.maximize(np.sqrt(likelihood.nobs) / 100, 100, tick)
     jacobian = likelihood.jacobian(start)
@@ -58,6 +59,11 @@ def fils(
     for iteration, point in zip(range(schedule.maxiter), chain, strict=False):
         trace.append(np.r_[point.slopes, point.sigma])
         tick()
+        if point.sigma > _RUNAWAY * start.sigma:
+            raise ConvergenceError(
+                "FILS diverges: with this much censoring and so few rows per level, each fill-in inflates σ further. "
+                "Use method='tobit'."
+            )
         if iteration < first:
             continue
         if not sums or iteration >= max(1.25 * max(sums), max(sums) + 10):
@@ -85,7 +91,10 @@ def fils(
     del chain
     step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7))
     history = np.array(trace) @ report.T + np.r_[likelihood.linear.regression.params, 0]
-    return likelihood.estimate(point, step, len(trace), reached, noise), history, first
+    estimate = likelihood.estimate(point, step, len(trace), reached, noise)
+    gap = np.abs(report[:-1, :-1] @ (point.slopes - start.slopes)) / errors[:-1]
+    extra = {"burn_in": float(first), "gap_to_tobit": float(gap.max(initial=0))}
+    return replace(estimate, statistics=estimate.statistics | extra), history
 
 
 def _chain(

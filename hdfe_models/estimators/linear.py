@@ -4,7 +4,7 @@ The columns are ordered exogenous regressors, instruments, endogenous regressors
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -57,6 +57,9 @@ class Regression:
     def statistics(self, nobs: int, effects_rank: int, log_weights: float) -> dict[str, float]:
         df_resid = residual_df(nobs, len(self.kept) + effects_rank)
         moments, rss = self.basis.moments, np.float64(self.rss)
+        if not moments.centered and not effects_rank:  # dummies without an intercept still hold a constant
+            ones = np.linalg.lstsq(self.basis.coordinates[:, self.kept].T, moments.sums[self.kept])[0]
+            moments = replace(moments, centered=bool(ones @ ones > (1 - 1e-10) * moments.weight))
         own = self.basis.coordinates[:, self.outcome]
         with np.errstate(all="ignore"):
             unexplained = rss / moments.variation[self.outcome]
@@ -74,12 +77,15 @@ class Regression:
         """The basis vectors that the instruments span."""
         return np.flatnonzero(self.basis.coordinates.diagonal()[: self.instruments])
 
-    def overidentification(self, nobs: int, meat: Floats | None) -> tuple[float, int]:
-        """Sargan's statistic, or Hansen's J given the scores' cross-products."""
+    def overidentification(self, free_rows: int, meat: Floats | None) -> tuple[float, int]:
+        """Sargan's statistic, or Hansen's J given the scores' cross-products.
+
+        `free_rows` is the observations less the effects' rank; with all of them, short panels over-reject.
+        """
         rows = self.moment_rows
         moments, df = self.residual_coordinates[rows], len(rows) - len(self.kept)
         if meat is None:
-            return float(nobs * (moments @ moments) / self.rss), df
+            return float(free_rows * (moments @ moments) / self.rss), df
         # J at the efficient estimate depends only on the moments that the slopes cannot move.
         free = np.linalg.qr(self.basis.coordinates[rows][:, self.kept], mode="complete")[0][:, len(self.kept) :]
         to_free = free.T @ self.basis.to_basis[rows, : self.instruments]

@@ -87,7 +87,11 @@ class Likelihood:
         self.total_weight = float(or_ones(self.weights, self.columns.shape[1]).sum())
         self.level_weights = self.total_weight / np.array([term.size for term in random])
         self._anchor = self.total_weight / self.columns.shape[1]
-        self._anchors = [own * self._anchor if own.any() else 0.0 for own in linear.structure.anchors().values()]
+        # Only REML has the fixed effects in a determinant.
+        anchors = (
+            linear.structure.anchors().values() if settings.restricted else np.zeros((len(linear.structure.active), 0))
+        )
+        self._anchors = [own * self._anchor if own.any() else 0.0 for own in anchors]
         self._work = np.empty_like(self.columns)
 
     def starting_ratios(self, nobs: int) -> Floats:

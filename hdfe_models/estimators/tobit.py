@@ -115,7 +115,7 @@ class CensoredLikelihood:
         llf, exact = self.log_likelihood(point), self.linear.solver.precision.tol
         for iteration in range(1, maxiter + 1):
             # Far from the top a rough solve gives as good a step.
-            tol = float(np.clip(1e-2 * size / np.sqrt(self.nobs), exact, max(1e-3, exact)))
+            tol = float(np.clip(1e-2 * size / np.sqrt(self.nobs), exact, max(1e-5, exact)))
             step = None  # frees the last one first
             step = self.newton_step(point, tol)
             size, length = max(step.size, step.gain / np.sqrt(self.nobs)), 1.0

@@ -80,6 +80,11 @@ def total_meat(parts: Mapping[tuple[str, ...], Floats]) -> Floats:
     return np.sum([meat if len(subset) % 2 or not subset else -meat for subset, meat in parts.items()], axis=0)
 
 
+def moment_covariance(parts: Mapping[tuple[str, ...], Floats], nobs: int, effects_rank: int) -> Floats:
+    """The total, scaled for the effects that the clusters do not nest, which shrink the residuals."""
+    return total_meat(parts) * nobs / (nobs - effects_rank)
+
+
 def check_clusters(sizes: Mapping[str, int]) -> None:
     for name, size in sizes.items():
         if size < 2:

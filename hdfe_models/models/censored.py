@@ -44,6 +44,15 @@ class Censored(Model):
                 "A censored outcome takes neither re() nor instruments. Use fixed effects and plain regressors."
             )
 
+        assert sample.limits is not None
+        slopes = [term for term in terms_of(sample) if term.values is not None]
+        uncensored = 1.0 * (sample.limits.side(sample.outcome.array(sample.size)) == 0) if slopes else np.empty(0)
+        for term in slopes:
+            if weak := np.count_nonzero(term.groups.sums(uncensored) < np.minimum(term.groups.counts(), 2)):
+                warn(
+                    f"{term.name} has under two uncensored rows in {counted(weak, 'level')}, whose slopes may diverge."
+                )
+
     def fit(
         self,
         method: str = "fils",
@@ -100,9 +109,16 @@ class Censored(Model):
                 f"Averaged {len(trace) - fit.estimate.statistics['burn_in']:.0f} of {len(trace)} iterations, "
                 f"seed {seed}; the Monte Carlo error is at most {fit.estimate.accuracy:.2f} standard errors."
             )
+            if (gap := fit.estimate.statistics["gap_to_tobit"]) > 1:
+                notes.append(
+                    f"A slope lies {gap:.1f} standard errors from Tobit's. With few rows per level, FILS biases the "
+                    "slopes away from zero, and its intervals do not allow for that. Compare method='tobit'."
+                )
+                if gap > 2:
+                    warn(notes[-1])
         elif fit.parameters > 0.02 * sample.nobs:
             notes.append(
-                "With this many effects, maximum likelihood biases σ and the non-robust errors down. FILS does not."
+                "With this many effects, maximum likelihood biases σ and the non-robust errors down. Cluster them."
             )
         record = replace(new_record(fit, mc_tol if method == "fils" else STEP_TOL, notes), frames=frames)
         return CensoredResults(with_covariance(record, fit, request), fit, self, request)
@@ -148,7 +164,7 @@ def _fit(
     if method == "tobit":
         estimate = tobit(likelihood, schedule.maxiter, tick)
     else:
-        estimate, trace, extra["burn_in"] = fils(likelihood, df_resid, sample.keys[rows], frequency, schedule, tick)
+        estimate, trace = fils(likelihood, df_resid, sample.keys[rows], frequency, schedule, tick)
         del estimate.statistics["llf"]
     if estimate.statistics.pop("least_information") < 1e-4:
         warn("A regressor predicts the censoring almost perfectly, so its slope is not finite. Drop it or its rows.")

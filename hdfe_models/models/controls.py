@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdfe_models.analysis.fit import Fit, terms_of
+from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError
 from hdfe_models.estimators.control_function import (
@@ -21,6 +22,9 @@ from hdfe_models.results.assemble import FIRST_STAGE_F, OVERIDENTIFICATION, stre
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.sample import Sample
+from hdfe_models.solver.terms import Term
+
+_MOST_LEVELS, _FEWEST_WORKERS = 100, 20
 
 
 class Controls:
@@ -38,10 +42,20 @@ class Controls:
             values = column.array(sample.size)
             return values[first] if worker.groups.is_constant(values) else None
 
+        # An instrument may correlate with anything in the second stage, so all of that enters the first.
         exogenous = {INTERCEPT: np.ones(worker.size)}
-        exogenous |= {
-            column.name: own for column in sample.columns("regressors") if (own := by_worker(column)) is not None
-        }
+        for column in sample.columns("regressors"):
+            if (own := by_worker(column)) is not None:
+                exogenous[column.name] = own
+            else:
+                exogenous[f"mean({column.name})"] = worker.groups.means(column.array(sample.size), sample.frequency)
+        self.notes = []
+        for term in terms_of(sample):
+            if (shares := _level_shares(sample, term, worker.groups)) is None:
+                self.notes.append(
+                    f"The first stage leaves out the {term.name} effect, which has too many or too small levels."
+                )
+            exogenous |= shares or {}
         instruments = {
             column.name: worker.groups.means(column.array(sample.size), sample.frequency)
             for column in sample.columns("instruments")
@@ -90,12 +104,23 @@ class Controls:
         )
 
 
+def _level_shares(sample: Sample, term: Term, workers: Groups) -> dict[str, Floats] | None:
+    """Each worker's mean of each of a fixed effect's dummies, if the first stage can bear them."""
+    if term.size > _MOST_LEVELS:
+        return None
+    shares = np.array([workers.means(term.expand(dummy), sample.frequency) for dummy in np.eye(term.size)])
+    if np.count_nonzero(shares, axis=1).min() < _FEWEST_WORKERS:
+        return None
+    factors = next(effect.factors for effect in sample.formula.effects if effect.name == term.name)
+    return {f"mean({term.name}[{level}])": own for level, own in zip(sample.levels(factors), shares, strict=True)}
+
+
 def _record(outcome: str, stage: FirstStage, names: list[str]) -> Record:
     workers, cuts = len(stage.control), len(stage.params) - len(stage.kept)
     df = workers - len(stage.params)
     return Record(
         method="ordered_probit" if cuts else "ols",
-        formula=f"{outcome} ~ {' + '.join(names[1:])}",
+        formula=f"{outcome} ~ {' + '.join(names[column] for column in stage.kept if column)}",
         outcome=outcome,
         names=(*(names[column] for column in stage.kept), *(f"cut {number}" for number in range(1, cuts + 1))),
         params=stage.params,
@@ -105,5 +130,5 @@ def _record(outcome: str, stage: FirstStage, names: list[str]) -> Record:
         statistics=stage.statistics,
         convergence=Convergence(stage.iterations, 0.0, 1e-6),
         rows_in_data=workers,
-        dropped={names[column]: why for column, why in stage.dropped.items()},
+        dropped={names[at]: why for at, why in stage.dropped.items() if not names[at].startswith("mean(")},
     )

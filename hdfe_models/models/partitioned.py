@@ -10,7 +10,7 @@ from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.formula.spec import Formula
-from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, robust, total_meat
+from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, moment_covariance, robust
 from hdfe_models.partitioned.fit import PartitionedFit, PartitionedSample
 from hdfe_models.partitioned.plan import Plan, unsupported
 from hdfe_models.partitioned.runner import Runner
@@ -55,7 +55,9 @@ class PartitionedModel:
             matrix = robust(
                 kind, regression.bread, parts, Counts(sample.nobs, slopes + rank, slopes + rank_outside), sizes
             )
-            return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), total_meat(parts)
+            return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), moment_covariance(
+                parts, sample.nobs, rank_outside
+            )
 
         statistics = main.statistics(sample.nobs, rank, sample.log_weights)
         dropped = {fit.names[at]: why for own in (main, *fit.stages.values()) for at, why in own.dropped.items()}

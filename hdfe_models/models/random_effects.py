@@ -112,7 +112,12 @@ class RandomEffects(Model):
         )
         if controls:
             fit = controls.completed(fit, mixed.gls)
-        record = new_record(fit, STEP_TOL, _notes(mixed, names), controls.dropped if controls else None)
+        record = new_record(
+            fit,
+            STEP_TOL,
+            _notes(mixed, names) + (controls.notes if controls else []),
+            controls.dropped if controls else None,
+        )
         table = {"variance": mixed.variances, "se": mixed.errors, "simulation_error": mixed.simulation_errors}
         parameters, llf = fit.parameters + len(variances), record.statistics["llf"]
         criteria = {"aic": 2 * (parameters - llf), "bic": float(parameters * np.log(sample.nobs) - 2 * llf)}

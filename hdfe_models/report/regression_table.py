@@ -215,7 +215,8 @@ def _headers(
         if any(not isinstance(span, int) or span < 1 for _, span in spans) or sum(s for _, s in spans) != len(records):
             raise OptionError(f"groups must cover the {len(records)} columns, as {{'Men': 2, 'Women': 2}} covers four.")
         headers.append([(str(title), span) for title, span in spans])
-    headers.append(runs([label_of(record.outcome) for record in records]))
+    outcomes = runs([label_of(record.outcome) for record in records])
+    headers.insert(0 if len(outcomes) == 1 else len(headers), outcomes)
     if names is not None:
         headers.append([(name, 1) for name in names])
     headers.append([(f"({column})", 1) for column in range(1, len(records) + 1)])

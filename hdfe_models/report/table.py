@@ -89,7 +89,8 @@ class Table:
         lines += [rf"\label{{{escape.latex_label(label)}}}"] if label else []
         width = max(grid.text_width() for grid in self._grids)
         if width > 72:  # about what a line holds
-            lines.append(r"\footnotesize\setlength{\tabcolsep}{4pt}" if width > 80 else r"\small")
+            size = r"\small" if width <= 80 else r"\footnotesize" if width <= 88 else r"\scriptsize"
+            lines.append(size + r"\setlength{\tabcolsep}{4pt}")
         return _written("\n".join([*lines, r"\medskip", body, r"\end{table}", ""]), path)
 
     def as_frame(self) -> pd.DataFrame:

@@ -108,7 +108,7 @@ def with_first_stages(
         )
         excluded = [at for at, position in enumerate(stage.kept) if position >= exogenous]
         tests[FIRST_STAGE_F + names[column]] = strength_test(first, excluded)
-    statistic, df = main.overidentification(record.nobs, meat)
+    statistic, df = main.overidentification(record.nobs - rank, meat)
     if df:
         tests[OVERIDENTIFICATION] = chi_squared(
             f"{'Sargan' if meat is None else 'Hansen J'} overidentification", statistic, df

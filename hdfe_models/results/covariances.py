@@ -19,8 +19,8 @@ from hdfe_models.inference.covariance import (
     Sandwich,
     check_clusters,
     meats,
+    moment_covariance,
     robust,
-    total_meat,
 )
 from hdfe_models.sample.ids import code_ids, cross
 from hdfe_models.sample.sample import Sample
@@ -141,6 +141,8 @@ def estimator_for(fit: Fit, request: Request) -> Estimator:
             return Covariance(sandwich.classical + sandwich.extra, kind, df), None
         parts = meats(sandwich, clusters, sample.frequency, inflation)
         matrix = robust(kind, sandwich.bread, parts, counts, sizes) + sandwich.extra
-        return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), total_meat(parts)
+        return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), moment_covariance(
+            parts, sample.nobs, rank_outside
+        )
 
     return estimate

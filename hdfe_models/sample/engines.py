@@ -79,6 +79,23 @@ def _with_formulaic(text: str, data: pd.DataFrame, namespace: Mapping[str, Any],
     return Encoded(list(spec.column_names), positions, matrix.__wrapped__, spec)
 
 
+class _Polynomial:
+    """formulaic's poly() for patsy, which has none."""
+
+    def __init__(self) -> None:
+        self._state: dict[str, Any] = {}
+
+    def transform(self, *arguments: Any, **keywords: Any) -> np.ndarray:
+        from formulaic.transforms import poly
+
+        return np.asarray(poly(*arguments, _state=self._state, **keywords))
+
+    memorize_chunk = transform
+
+    def memorize_finish(self) -> None:
+        """The data comes in one chunk."""
+
+
 def _with_patsy(text: str, data: pd.DataFrame, namespace: Mapping[str, Any], skip: set[str], state: Any) -> Encoded:
     import patsy
 
@@ -86,7 +103,9 @@ def _with_patsy(text: str, data: pd.DataFrame, namespace: Mapping[str, Any], ski
     if state is None:
         terms = [term for term in patsy.ModelDesc.from_formula(text).rhs_termlist if term.name() not in skip]
         state = patsy.ModelDesc([], terms)
-    environment = patsy.EvalEnvironment([{"log": np.log, "exp": np.exp} | dict(namespace)])
+    environment = patsy.EvalEnvironment(
+        [{"log": np.log, "exp": np.exp, "poly": patsy.stateful_transform(_Polynomial)} | dict(namespace)]
+    )
     matrix = patsy.dmatrix(state, data, eval_env=environment, NA_action=keep_missing)
     info = matrix.design_info
     positions = {name: list(range(span.start, span.stop)) for name, span in info.term_name_slices.items()}

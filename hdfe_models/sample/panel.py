@@ -24,6 +24,7 @@ class PanelNames:
     unit: str
     time: str
     step: int = 1
+    needs_lags: bool = True  # new data may have none, and is then predicted as NaN
 
     @classmethod
     def read(cls, panel: Any) -> "PanelNames":
@@ -78,7 +79,7 @@ class Panel:
     def lag(self, series: pd.Series, periods: int) -> pd.Series:
         source = np.full(self.frame.size, -1)
         _find_lags(*self._histories, self.periods, periods, source)
-        if source.max() < 0:
+        if source.max() < 0 and self.names.needs_lags:
             raise DataError(
                 f"No {self.names.unit} has two rows {abs(periods) * self.names.step} apart in {self.names.time!r}, "
                 "so every lag is missing. If periods are further apart, give the step: "

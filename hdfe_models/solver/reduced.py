@@ -20,6 +20,7 @@ from hdfe_models.solver.schur import Schur
 
 # Squared errors below this share of a column's sum of squares are rounding.
 _ROUNDING = 1e-25
+_NEAR_ROUNDING = 1e-8
 _ABSORBED_SLOPE = 1e-11
 # A graph with this many edges per node is costly to factor, and usually so well connected that its
 # diagonal serves as well. It is factored only for solves that outlast the patience.
@@ -39,10 +40,14 @@ class Precision:
         return np.sqrt(np.abs(energy) / np.where(scale > 0, scale, 1))
 
     def failure(self, reached: float, iterations: int) -> ConvergenceError:
+        remedy = "Raise maxiter or loosen tol; keep='connected' or fewer weakly linked effects make the problem easier."
+        if iterations < self.maxiter:
+            remedy = (
+                "Rounding stops it there. Loosen tol, trim extreme weights, or drop an effect that others nearly span."
+            )
         return ConvergenceError(
             f"The solver did not converge: it reached an accuracy of {reached:.1e} after "
-            f"{counted(iterations, 'iteration')}, short of tol={self.tol:g}. Raise maxiter or loosen tol; "
-            "keep='connected' or fewer weakly linked effects make the problem easier."
+            f"{counted(iterations, 'iteration')}, short of tol={self.tol:g}. {remedy}"
         )
 
 
@@ -162,19 +167,27 @@ class ReducedSystem:
         spares = [new_block(self.size, lanes) for _ in range(min(thread_count(self.schur.upper.nnz // 10), 4) - 1)]
         residual[:] = rhs
         explained, previous, active = np.zeros(lanes), np.ones(lanes), np.ones(lanes, bool)
-        factors = self._factors
+        factors, best, least = self._factors, None, np.full(lanes, np.inf)
         for iteration in range(precision.maxiter):
             if iteration == _PATIENCE and any(map(self._is_dense, range(len(factors)))):
                 factors, direction[:] = self._full_factors, 0
             energy = self._precondition(factors, residual, work)
             # The margin leaves room for the gap between this recursion and the true residual.
-            active &= error(energy, explained) > 0.9 * precision.tol
+            errors = error(energy, explained)
+            active &= errors > 0.9 * precision.tol
+            if (errors[active] < _NEAR_ROUNDING).any() or best is not None:
+                # Past the attainable accuracy, the iterates run off along the null space. Keep the best.
+                best = solution.copy() if best is None else best
+                improved, lost = errors <= least, active & (errors > 100 * least) & (least < _NEAR_ROUNDING)
+                np.copyto(best, solution, where=improved)
+                np.copyto(solution, best, where=lost)
+                least, active = np.minimum(least, errors), active & ~lost
             if not active.any():
                 return solution, iteration
             _scale_and_add(direction, _ratio(energy, previous, active), work, width)
             self.multiply(direction, product, spares)
             curvature = lane_dots(direction, product)
-            active &= curvature > 0
+            active &= curvature > 1e-9 * energy  # a flatter direction is the null space, seen through rounding
             step = _ratio(energy, curvature, active)
             _advance(solution, residual, direction, product, step, width)
             explained, previous = explained + step * energy, energy

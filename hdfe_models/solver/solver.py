@@ -112,10 +112,15 @@ class Solver:
             if attempt == 0:
                 original = sweep.before
             else:
-                accuracy = float(precision.error(self.system.energy(rhs), remaining, original).max())
+                energy = self.system.energy(rhs)
+                errors = precision.error(energy, remaining, original)
+                accuracy = float(errors.max())
                 if accuracy <= precision.tol:
                     return iterations, accuracy
                 if iterations >= precision.maxiter or attempt == _REFINEMENTS:
+                    # A tighter tolerance than the user's, and a column fitted exactly, are met as far as rounding lets.
+                    if ((errors <= self.precision.tol) | (energy <= 1e-20 * original)).all():
+                        return iterations, accuracy
                     break
             step, used = self.system.solve_projection(rhs, remaining, original, precision, iterations, tick)
             solution += step

@@ -12,6 +12,7 @@ from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.terms import Term, by_size
 
 _NO_VARIATION = 1e-22  # squared, relative to the slope variable's own size
+_MOST_HIDDEN_REDUNDANCIES = 20
 RECOVERY_TOL = 1e-11
 
 
@@ -74,18 +75,28 @@ class Structure:
             self.slopes.append(self._orthogonal(term))
         self.active = self.intercepts + self.slopes
 
-    def _orthogonal(self, term: Term) -> Term:
+    def _remainder(self, term: Term, groups: Groups) -> tuple[Floats, list[tuple[str, str, Floats]]]:
+        """What the terms so far with these groups leave of a slope variable, and its loadings on them."""
         assert term.values is not None
-        groups, values = term.groups, term.values.copy()
+        values, loadings = term.values.copy(), []
         size = groups.sums(values * values, self.weights)
         same = [other for other in self.terms.values() if other.groups is groups and other.values is None]
         for earlier in same + [other for other in self.slopes if other.groups is groups]:
             squares = earlier.sums(earlier.expand(np.ones(groups.size)), self.weights)
             loading = earlier.sums(values, self.weights) / np.where(squares > 0, squares, 1)
             values -= earlier.expand(loading)
-            self._loadings.append((term.name, earlier.name, loading))
+            loadings.append((term.name, earlier.name, loading))
         values[(groups.sums(values * values, self.weights) <= _NO_VARIATION * size)[groups.codes]] = 0
-        return Term(term.name, groups, values)
+        return values, loadings
+
+    def _orthogonal(self, term: Term) -> Term:
+        """A slope that a finer effect spans, as worker:firm[year] spans worker[age], is left with zeros."""
+        for finer in dict.fromkeys(other.groups for other in self.intercepts + self.slopes):
+            if finer is not term.groups and finer.within(term.groups) and not self._remainder(term, finer)[0].any():
+                return Term(term.name, term.groups, np.zeros(len(finer.codes)))
+        values, loadings = self._remainder(term, term.groups)
+        self._loadings += loadings
+        return Term(term.name, term.groups, values)
 
     def components(self, larger: str, smaller: str) -> Components:
         if (larger, smaller) not in self._components:
@@ -143,6 +154,18 @@ class Structure:
         for name, levels in self._varying.items():
             anchors[name] += 1
             anchors[name][levels] = 0
+        rng = np.random.default_rng(0)
+        # Beyond pairs, as in worker + year + age, redundancies show as coefficients that a fit cannot recover.
+        for _ in range(_MOST_HIDDEN_REDUNDANCIES if len(self.active) > 2 else 0):
+            ridges: list[float | Floats] = [own if own.any() else 0.0 for own in anchors.values()]
+            drawn = [rng.normal(size=len(own)) * (own == 0) for own in anchors.values()]
+            fit = np.sum([term.expand(own) for term, own in zip(self.active, drawn, strict=True)], axis=0)
+            found = Solver(self.active, ridges=ridges).residual(fit, RECOVERY_TOL)[1]
+            misses = [np.abs(one - two) for one, two in zip(drawn, found, strict=True)][1:]
+            worst = int(np.argmax([miss.max() for miss in misses]))
+            if misses[worst].max() < 1e-4:
+                break
+            anchors[self.active[worst + 1].name][misses[worst].argmax()] = 1
         return anchors
 
     @cached_property
