@@ -47,7 +47,7 @@ def versus(own: Measured, other: Measured | None) -> str:
         return "did not finish"
     if not np.allclose(own.value, other.value, rtol=1e-4, atol=0):
         raise SystemExit(f"The slopes disagree: {own.value} against {other.value}")
-    return f"{other.seconds:.2f} s ({other.seconds / own.seconds:.1f}x), {other.peak_gb:.1f} GB"
+    return f"{other.seconds:.2f} s ({other.seconds / own.seconds:.1f}x), {other.peak_gb:.2f} GB"
 
 
 def against_peers(cases: list[tuple[str, str]], peers: list[str], repeats: int, limit: float) -> None:
@@ -61,7 +61,7 @@ def against_peers(cases: list[tuple[str, str]], peers: list[str], repeats: int, 
             [
                 panel,
                 effects,
-                f"{own.seconds:.2f} s, {own.peak_gb:.1f} GB",
+                f"{own.seconds:.2f} s, {own.peak_gb:.2f} GB",
                 *(versus(own, run) for run in found.values()),
             ]
         )

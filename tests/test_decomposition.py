@@ -242,3 +242,8 @@ def test_three_effects_are_connected_pairwise_after_weeks_williams():
     used = df[res.sample.mask]
     assert res.df_resid == len(used) - np.linalg.matrix_rank(dummies(used, *names))
     assert all(len(hm.mobility(used, *pair).groups) == 1 for pair in combinations(names, 2))
+
+
+def test_pooled_firms_are_in_order_of_id(medium):
+    *kept, last = hm.pool_small(medium, min_movers=20).cat.categories
+    assert (kept, last) == (sorted(kept), -1)

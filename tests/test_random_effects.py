@@ -248,3 +248,10 @@ def test_paths_agree_on_the_likelihood_despite_a_hidden_redundancy(small):
     model = hm.model("lnw ~ x | re(firm) + worker + year + age", small)
     exact, iterative = model.fit(path="exact"), model.fit(path="iterative")
     assert iterative.llf == pytest.approx(exact.llf, abs=4 * iterative.simulation_error["llf"])
+
+
+def test_the_first_stage_does_not_depend_on_row_order(selected):
+    text = "lnw ~ x + [school ~ father + mother] | re(worker) + year"
+    one, two = (hm.model(text, df).fit().first_stage["school"].params for df in (selected, selected[::-1]))
+    assert any(name.startswith("mean(year") for name in one.index)
+    pd.testing.assert_series_equal(one, two, rtol=1e-6)

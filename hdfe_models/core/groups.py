@@ -6,7 +6,9 @@ import numpy as np
 
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import in_parallel, kernel
-from hdfe_models.core.types import Floats, Ints, or_empty
+from hdfe_models.core.types import Bools, Floats, Ints, or_empty
+
+_ALL = np.empty(0, bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +20,7 @@ class Groups:
 
     def counts(self) -> Ints:
         counts = np.zeros(self.size, np.int32)
-        _count(self.codes, counts)
+        _count(self.codes, _ALL, counts)
         return counts
 
     def totals(self, weights: Floats | None) -> Floats:
@@ -45,17 +47,19 @@ class Groups:
         _first_rows(self.codes, first)
         return first
 
-    def order(self) -> tuple[Ints, Ints]:
-        """The rows in stable order of their codes, missing ones left out, and each group's start."""
-        starts = self.starts()
+    def order(self, kept: Bools = _ALL) -> tuple[Ints, Ints]:
+        """The kept rows in stable order of their codes, missing ones left out, and each group's start."""
+        cursor = np.zeros(self.size + 1, np.int32)
+        _count(self.codes, kept, cursor[:-1])
+        starts = _accumulate(cursor)
         order = np.empty(starts[-1], np.int32)
-        _place(self.codes, starts.astype(np.int32), order)
+        _place(self.codes, kept, cursor, order)
         return order, starts
 
     def starts(self) -> Ints:
-        starts = np.zeros(self.size + 1, np.int64)
-        np.cumsum(self.counts(), out=starts[1:])
-        return starts
+        counts = np.zeros(self.size + 1, np.int32)
+        _count(self.codes, _ALL, counts[:-1])
+        return _accumulate(counts)
 
     def take(self, rows: Ints) -> "Groups":
         """These rows alone, renumbered in the same order so that no group is empty."""
@@ -103,10 +107,21 @@ def _link(left: Groups, right: Groups, stop_at: int) -> tuple[int, Ints, Ints]:
 
 
 @kernel
-def _count(codes: Ints, counts: Ints) -> None:
-    for code in codes:
-        if code >= 0:
-            counts[code] += 1
+def _count(codes: Ints, kept: Bools, counts: Ints) -> None:
+    for row in range(len(codes)):
+        if codes[row] >= 0:
+            counts[np.uint32(codes[row])] += kept[row] if len(kept) else True
+
+
+@kernel
+def _accumulate(counts: Ints) -> Ints:
+    """Replace each count by the sum of those before it, and return a wider copy."""
+    starts, total = np.empty(len(counts), np.int64), 0
+    for group in range(len(counts)):
+        starts[group] = total
+        total += counts[group]
+        counts[group] = starts[group]
+    return starts
 
 
 @kernel
@@ -124,12 +139,12 @@ def _first_rows(codes: Ints, first: Ints) -> None:
 
 
 @kernel
-def _place(codes: Ints, cursor: Ints, order: Ints) -> None:
+def _place(codes: Ints, kept: Bools, cursor: Ints, order: Ints) -> None:
     for row in range(len(codes)):
         prefetch(cursor, codes[min(row + 2 * AHEAD, len(codes) - 1)])
         prefetch(order, cursor[codes[min(row + AHEAD, len(codes) - 1)]])
         code = codes[row]
-        if code >= 0:
+        if code >= 0 and (not len(kept) or kept[row]):
             order[cursor[code]] = row
             cursor[code] += 1
 

@@ -6,6 +6,7 @@ compiles quickly, survives a fork, is safe inside Dask's threads and lets Ctrl-C
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -47,25 +48,50 @@ def thread_count(rows: int = _THREADED_ROWS) -> int:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="hdfe_models")
+    return ThreadPoolExecutor(thread_count() - 1, thread_name_prefix="hdfe_models")
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], rows: int = _THREADED_ROWS) -> list[Result]:
-    """Map over the items on the pool; `rows` is the size of one item's work."""
-    work = list(items)
-    if len(work) < 2 or thread_count(rows) == 1:
-        return [function(item) for item in work]
-    abandoned = threading.Event()
+    """Map over the items on this thread and the pool; `rows` is the size of one item's work.
 
-    def run(item: Item) -> Result:
+    The caller takes part. If it slept, the scheduler would often wake two helpers on its one core.
+    """
+    waiting = deque(enumerate(items))
+    threads = min(len(waiting), thread_count(rows))
+    if threads < 2:
+        return [function(item) for _, item in waiting]
+    results: list[Any] = [None] * len(waiting)
+    abandoned, failures = threading.Event(), []
+
+    def work() -> None:
         _local.abandoned = abandoned
-        return function(item)
+        try:
+            while not abandoned.is_set() and (task := _next(waiting)):
+                results[task[0]] = function(task[1])
+        except BaseException as error:
+            failures.append(error)
+            abandoned.set()
+        finally:
+            _local.abandoned = None
 
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
     try:
-        return list(_pool(os.getpid()).map(run, work))
-    except BaseException:
+        work()
+        for helper in helpers:
+            if not failures and not helper.cancel():
+                helper.result()
+    finally:
         abandoned.set()
-        raise
+    if failures:
+        raise failures[0]
+    return results
+
+
+def _next(waiting: deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def stop_if_abandoned() -> None:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from hdfe_models.analysis.fit import Fit, terms_of
 from hdfe_models.core.groups import Groups
@@ -21,6 +22,7 @@ from hdfe_models.report.record import Convergence, Record
 from hdfe_models.results.assemble import FIRST_STAGE_F, OVERIDENTIFICATION, strength_test
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT
+from hdfe_models.sample.ids import sorted_if_possible
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.terms import Term
 
@@ -112,7 +114,8 @@ def _level_shares(sample: Sample, term: Term, workers: Groups) -> dict[str, Floa
     if np.count_nonzero(shares, axis=1).min() < _FEWEST_WORKERS:
         return None
     factors = next(effect.factors for effect in sample.formula.effects if effect.name == term.name)
-    return {f"mean({term.name}[{level}])": own for level, own in zip(sample.levels(factors), shares, strict=True)}
+    codes = sorted_if_possible(pd.Series(range(term.size), sample.levels(factors)))  # row order must not pick the base
+    return {f"mean({term.name}[{level}])": shares[code] for level, code in codes.items()}
 
 
 def _record(outcome: str, stage: FirstStage, names: list[str]) -> Record:

@@ -153,7 +153,8 @@ def pool_small(
     movers = np.zeros(coded.size, int)
     movers[coded.codes[rows]] = Moves.count(workers, firms).movers[firms.codes]
     large = np.flatnonzero((movers >= min_movers) & (coded.counts() > 0))
-    kept = plain_index(column.take(coded.first_rows()[large])).tolist()
+    by_id = sorted_if_possible(pd.Series(large, plain_index(column.take(coded.first_rows()[large]))))
+    large, kept = by_id.to_numpy(), by_id.index.tolist()
     label = (-1 if plain_index(column.iloc[:1]).dtype.kind in "iuf" else "pooled") if label is None else label
     if label in kept:
         raise OptionError(f"A firm already has the id {label!r}. Choose another label= for the pooled firm.")

@@ -149,7 +149,7 @@ def _settle(inputs: Inputs, selection: Selection) -> Sample:
     network = inputs.network
     if options.network is None:
         # Whichever order they are typed in, there are more workers than firms.
-        network = sorted(network, key=lambda factors: -np.count_nonzero(inputs.groupings[factors].counts()))
+        network = sorted(network, key=lambda factors: -inputs.groupings[factors].size)
     identified = _prune(inputs, selection, [inputs.groupings[factors] for factors in network])
 
     rows, groupings = _sorted_rows(inputs, selection)
@@ -210,22 +210,20 @@ def _prune(inputs: Inputs, selection: Selection, network: list[Groups]) -> Bools
 def _sorted_rows(inputs: Inputs, selection: Selection) -> tuple[Ints, dict[tuple[str, ...], Groups]]:
     """The selected rows in order of the largest effect, which the solver eliminates."""
     candidates = [inputs.groupings[effect.factors] for effect in inputs.formula.effects if effect.slope is None]
-    if candidates:
-        alive = selection.alive
-        masked = [Groups(np.where(alive, groups.codes, np.int32(-1)), groups.size) for groups in _largest(candidates)]
-        largest = masked[0] if len(masked) == 1 else max(masked, key=lambda groups: np.count_nonzero(groups.counts()))
-        rows = largest.order()[0]
-    else:
-        rows = selection.rows()
+    rows = _largest(candidates, selection.alive).order(selection.alive)[0] if candidates else selection.rows()
     taken = in_parallel(lambda groups: groups.take(rows), inputs.groupings.values(), len(rows))
     return rows, dict(zip(inputs.groupings, taken, strict=True))
 
 
-def _largest(candidates: list[Groups]) -> list[Groups]:
-    """Those that could be the largest. A wrong guess costs time only: the solver then sorts again."""
-    top = max(candidates, key=lambda groups: groups.size)
-    used = np.count_nonzero(top.counts())
-    return [groups for groups in candidates if groups is top or 2 * groups.size > used]
+def _largest(candidates: list[Groups], alive: Bools) -> Groups:
+    """The one with most levels left. A wrong guess costs time only: the solver then sorts again."""
+    top = max(groups.size for groups in candidates)
+    close = [groups for groups in candidates if 2 * groups.size > top]
+    return (
+        close[0]
+        if len(close) == 1
+        else max(close, key=lambda groups: np.count_nonzero(Groups(groups.codes[alive], groups.size).counts()))
+    )
 
 
 def _undefined_terms(parts: dict[str, Part], rows: Ints, complete: Selection) -> dict[str, Ints]:

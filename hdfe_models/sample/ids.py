@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Ints
 from hdfe_models.errors import DataError, warn
@@ -16,9 +17,14 @@ from hdfe_models.sample.strings import code_strings
 
 
 def code_ids(series: pd.Series) -> Groups:
-    """Codes over all rows, with -1 for a missing id. Some codes may go unused."""
+    """Codes over all rows in order of first appearance, with -1 for a missing id.
+
+    Registers come stacked by year and firm, so this order puts colleagues next to each other, and
+    later passes over the rows and levels then stay in the cache.
+    """
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _without_blank(series.cat.codes.to_numpy().astype(np.int32), series.cat.categories)
+        known = _without_blank(series.cat.codes.to_numpy().astype(np.int32), series.cat.categories)
+        return _by_appearance(known.codes, 0, known.size)
     if series.dtype.kind == "f":
         values = series.to_numpy(dtype=getattr(series.dtype, "numpy_dtype", None), na_value=np.nan)
         _warn_if_rounded(values, series.name)
@@ -27,9 +33,7 @@ def code_ids(series: pd.Series) -> Groups:
         values = series.to_numpy()
         low, high = values.min(), values.max()
         if (size := int(high) - int(low) + 1) <= min(2 * len(values) + 1000, 2**31 - 1):
-            codes = np.empty(len(values), np.int32)
-            _shift(values.astype(np.int64, copy=False), low.astype(np.int64), codes)
-            return Groups(codes, size)
+            return _by_appearance(values, low, size)
     if (coded := code_strings(series)) is not None:
         return coded
     try:
@@ -37,6 +41,15 @@ def code_ids(series: pd.Series) -> Groups:
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"Column {series.name!r} cannot serve as an id ({error}). Use numbers or strings.") from error
     return _without_blank(codes.astype(np.int32), levels)
+
+
+def _by_appearance(values: Ints, low: int, span: int) -> Groups:
+    """For values in range(low, low + span); one below that range is missing."""
+    codes, code_of = np.empty(len(values), np.int32), np.zeros(span + 1, np.int32)
+    code_of[0] = -1
+    wrapped = np.array(low).astype(np.int64).item()  # as uint64 values wrap, so that the differences hold
+    size = _number(values.astype(np.int64, copy=False), wrapped, code_of, codes)
+    return Groups(codes, size)
 
 
 def _without_blank(codes: Ints, levels: pd.Index) -> Groups:
@@ -93,6 +106,14 @@ def match_levels(known: pd.Index, frame: Frame, factors: Sequence[str]) -> Ints:
 
 
 @kernel
-def _shift(values: Ints, low: int, codes: Ints) -> None:
+def _number(values: Ints, low: int, code_of: Ints, codes: Ints) -> int:
+    """`code_of` holds each value's code plus one, and zero until the value is met."""
+    size = 0
     for row in range(len(values)):
-        codes[row] = values[row] - low
+        prefetch(code_of, values[min(row + 2 * AHEAD, len(values) - 1)] - low + 1)
+        slot = np.uint64(values[row] - low + 1)
+        is_new = code_of[slot] == 0
+        size += is_new
+        code = size if is_new else code_of[slot]
+        code_of[slot], codes[row] = code, max(code - 1, -1)
+    return size

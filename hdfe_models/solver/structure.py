@@ -160,8 +160,8 @@ class Structure:
             ridges: list[float | Floats] = [own if own.any() else 0.0 for own in anchors.values()]
             drawn = [rng.normal(size=len(own)) * (own == 0) for own in anchors.values()]
             fit = np.sum([term.expand(own) for term, own in zip(self.active, drawn, strict=True)], axis=0)
-            found = Solver(self.active, ridges=ridges).residual(fit, RECOVERY_TOL)[1]
-            misses = [np.abs(one - two) for one, two in zip(drawn, found, strict=True)][1:]
+            recovered = Solver(self.active, ridges=ridges).residual(fit, RECOVERY_TOL)[1]
+            misses = [np.abs(one - two) for one, two in zip(drawn, recovered, strict=True)][1:]
             worst = int(np.argmax([miss.max() for miss in misses]))
             if misses[worst].max() < 1e-4:
                 break
