@@ -26,9 +26,13 @@ class Measured:
     value: Any
 
 
-def _memory_gb(field: str) -> float:
+def memory_gb(field: str) -> float:
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
     return int(line.split()[1]) * 1024 / 1e9
+
+
+def reset_peak() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
 
 
 def _child(job: Job, panel: str, warm_up: str | None, pipe: Connection) -> None:
@@ -36,10 +40,10 @@ def _child(job: Job, panel: str, warm_up: str | None, pipe: Connection) -> None:
     if warm_up:
         job(load(warm_up))()
     work = job(load(panel))
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, start = _memory_gb("VmRSS"), time.perf_counter()
+    reset_peak()
+    before, start = memory_gb("VmRSS"), time.perf_counter()
     value = work()
-    pipe.send(Measured(time.perf_counter() - start, _memory_gb("VmHWM"), before, value))
+    pipe.send(Measured(time.perf_counter() - start, memory_gb("VmHWM"), before, value))
 
 
 def _once(job: Job, panel: str, warm_up: str | None, limit: float) -> Measured | None:

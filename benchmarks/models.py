@@ -103,7 +103,7 @@ def report(title: str, found: dict[str, Measured | None]) -> None:
             name,
             f"{run.seconds:.2f}",
             f"{run.seconds / base.seconds:.1f}x",
-            f"{run.peak_gb:.2f}",
+            "" if np.isnan(run.peak_gb) else f"{run.peak_gb:.2f}",
             f"{np.ravel(run.value)[0]:.5f}",
         ]
         if run

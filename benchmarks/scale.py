@@ -1,6 +1,8 @@
 """National scale, wide designs and Dask: `python -m benchmarks.scale`. Needs about 16 GB for fereg."""
 
 import argparse
+import os
+import signal
 import tempfile
 import threading
 import time
@@ -14,7 +16,7 @@ import pandas as pd
 import hdfe_models as hm
 from benchmarks.core import THREE_WAY, ours, peer, versus
 from benchmarks.data import REGRESSORS, load, path_of
-from benchmarks.harness import compare, print_table
+from benchmarks.harness import compare, memory_gb, print_table, reset_peak
 from benchmarks.panels import SLOPES
 
 _CATEGORIES = {"qualification": 6, "occupation": 6, "industry": 10, "size": 10, "region": 10, "profit": 5}
@@ -98,24 +100,21 @@ def on_a_cluster(panel: str) -> None:
             for title in ("undisturbed", "one worker killed halfway"):
                 before = set(client.nthreads())
                 if seconds:
-                    threading.Timer(seconds / 2, next(iter(cluster.workers.values())).process.process.kill).start()
+                    victim = next(iter(client.run(os.getpid).values()))
+                    threading.Timer(seconds / 2, os.kill, (victim, signal.SIGKILL)).start()
+                reset_peak()
                 start = time.perf_counter()
                 res = hm.model(text, dd.read_parquet(folder)).fit(cluster="firm")
                 seconds, gap = (
                     time.perf_counter() - start,
                     np.abs(np.r_[res.params, res.bse] / expected_numbers - 1).max(),
                 )
-                peak = max(client.run(_peak_gb).values())
-                rows.append(
-                    [title, f"{seconds:.0f}", f"{gap:.0e}", f"{peak:.1f}", len(before - set(client.nthreads()))]
-                )
+                peaks = max(client.run(memory_gb, "VmHWM").values()), memory_gb("VmHWM")
+                lost = len(before - set(client.nthreads()))
+                rows.append([title, f"{seconds:.0f}", f"{gap:.0e}", *(f"{peak:.1f}" for peak in peaks), lost])
                 del res
-    print_table([f"{panel} on two workers", "Seconds", "Largest relative gap", "Worker peak GB", "Workers lost"], rows)
-
-
-def _peak_gb() -> float:
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+    titles = ["Seconds", "Largest relative gap", "Worker peak GB", "Driver peak GB", "Workers lost"]
+    print_table([f"{panel} on two workers", *titles], rows)
 
 
 def main() -> None:

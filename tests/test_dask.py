@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 
 import hdfe_models as hm
 from hdfe_models.partitioned.runner import Runner
+from hdfe_models.partitioned.sizes import estimate_sizes
 from tests.dense import assert_same_fit
 
 
@@ -112,3 +113,11 @@ def test_cluster_reads_parquet_and_survives_a_lost_worker(panel, tmp_path, monke
         monkeypatch.setattr(Runner, "fold", stop_a_worker_once)
         assert_same_fit(model.fit(cluster="firm"), expected)
         assert stopped[0] not in client.run(os.getpid).values()
+
+
+def test_sizes_are_estimated_however_the_rows_are_split():
+    ids = np.arange(200_000)
+    frame = pd.DataFrame({"many": ids // 2, "few": ids % 70, "text": (ids % 3).astype(str)})
+    effects = [("many",), ("few",), ("few", "text")]
+    one, two = (estimate_sizes(dd.from_pandas(frame, parts), effects, Runner(lambda: None)) for parts in (1, 7))
+    assert one == two == [pytest.approx(100_000, rel=0.03), 70, 210]

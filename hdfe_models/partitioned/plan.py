@@ -11,6 +11,7 @@ from hdfe_models.errors import DataError, InputTypeError, UnsupportedError, sugg
 from hdfe_models.formula.scan import NAME, blank_quotes
 from hdfe_models.formula.spec import Formula
 from hdfe_models.partitioned.runner import Runner
+from hdfe_models.partitioned.sizes import estimate_sizes
 from hdfe_models.sample.expressions import Namespace, Scope
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.options import Options
@@ -92,7 +93,7 @@ class Plan:
         data, effects = self.select(data), [self.effects[name] for name in sorted(self.effects)]
         if not effects:
             return self, data.to_delayed()
-        sizes = runner.gather([data[list(factors)].nunique_approx() for factors in effects]) if effects[1:] else [0]
+        sizes = estimate_sizes(data, effects, runner) if effects[1:] else [0.0]
         # An interaction is at least as fine as its parts, which an estimate of the sizes could miss.
         finest = [
             (size, own)
