@@ -76,8 +76,7 @@ def main() -> None:
         for (table, setting), methods in PAPER.items():
             if str(table) not in chosen.parts:
                 continue
-            count = chosen.replications if table in (1, 3) else chosen.replications // 5
-            draws = run(partial(replicate, table, setting), count)
+            draws = run(partial(replicate, table, setting), chosen.replications)
             design = f"N = {setting[0]:,}, {setting[1]:.0%} censored" if table == 1 else f"T = {setting}"
             for method, (slope, sigma) in methods.items():
                 own = draws[f"{method} slope"]

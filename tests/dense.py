@@ -31,6 +31,7 @@ class Regression:
         if kind == "nonrobust":
             return np.sqrt(self.scale * self.bread.diagonal()[: self.k])
         slack, n = 1 - self.hat.diagonal(), len(self.y)
+        slack[slack < 1e-9] = np.inf  # a row that is fitted exactly has no residual to inflate
         factor = {"HC0": 1, "HC1": n / (n - self.rank), "HC2": 1 / slack, "HC3": 1 / slack**2}[kind]
         return np.sqrt(self.response[: self.k] ** 2 @ (self.resid**2 * factor))
 
