@@ -179,3 +179,10 @@ def test_fils_says_when_heavy_censoring_biases_or_breaks_it():
         hm.model("censored(y, lower=-0.7, upper=0.7) ~ x | worker", df).fit(mc_tol=0.5)
     with pytest.raises(hm.ConvergenceError, match="method='tobit'"):
         hm.model("censored(y, lower=-0.1, upper=0.1) ~ x | worker", df).fit()
+
+
+@pytest.mark.parametrize("terms", ["female + C(educ)", "poly(x, 2)"])
+def test_draws_do_not_depend_on_row_order_with_dummies_or_splines(terms):
+    df = hm.simulate(300, 5, 4)
+    one, two = (hm.model(f"censored(lnw, upper=cap) ~ {terms}", own).fit() for own in (df, df[::-1]))
+    np.testing.assert_allclose(one.params, two.params, rtol=1e-8)

@@ -183,3 +183,63 @@ def test_poly_is_the_same_under_both_engines(small):
 def test_lags_that_new_data_lacks_predict_nan(small):
     res = hm.model("lnw ~ L(x) | job", small, panel=PANEL).fit()
     assert res.predict(small[small.year == 2003]).isna().all()
+
+
+def trim(values):
+    return values.where((values - values.mean()).abs() < 1.5 * values.std())
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+@pytest.mark.parametrize(
+    ("template", "code"),
+    [
+        ("{} ~ x", "trim(lnw)"),
+        ("lnw ~ z + {}", "x.shift(1)"),
+        ("lnw ~ {}:z", "x.groupby(firm).transform('mean')"),
+        ("lnw ~ I({} * z)", "np.log(age).diff()"),
+        ("lnw ~ poly({}, 2)", "trim(x)"),
+        ("lnw ~ I(center(z) * {})", "trim(x)"),
+        ("lnw ~ C({})", "pd.qcut(x, 3)"),
+        ("lnw ~ {}", "x.groupby(firm).rolling(2).mean()"),
+    ],
+)
+def test_code_that_looks_across_rows_equals_a_column_made_beforehand(small, engine, template, code):
+    df = small.reset_index(drop=True)
+    made = eval(code, globals(), dict(df.items()))
+    df["made"] = made.droplevel(0) if made.index.nlevels > 1 else made
+    one, two = (
+        hm.model(template.format(own) + " | worker", df, subset="z > -0.5", engine=engine).fit()
+        for own in (code, "made")
+    )
+    assert_same_fit(one, two)
+    assert [name.replace(code, "made") for name in one.params.index] == list(two.params.index)
+    pd.testing.assert_series_equal(one.fittedvalues, two.fittedvalues)
+
+
+def test_a_term_that_keeps_losing_rows_is_an_error(small):
+    with pytest.raises(hm.DataError, match="Compute it as a column"):
+        hm.model("lnw ~ np.sqrt(center(x))", small)
+
+
+@pytest.mark.parametrize(
+    "subset",
+    [
+        "age > 30 & woman",
+        "tenure > 1 | woman",
+        "age > 30 & female == 1",
+        "(age > 30) & ~woman",
+        "25 <= age < 40 and not woman or x > 1",
+        "year in [2002, 2003] & educ not in (0,)",
+        "label == 'a & b' | x > 0",
+    ],
+)
+def test_subset_reads_as_query_does(small, subset):
+    df = small.assign(woman=small.female == 1, label=np.where(small.z > 0, "a & b", "c"))
+    pd.testing.assert_index_equal(hm.model("lnw ~ x", df, subset=subset).fit().resid.index, df.query(subset).index)
+
+
+def test_ambiguous_conditions_are_errors(small):
+    with pytest.raises(hm.FormulaError, match="true or false"):
+        hm.model("lnw ~ x", small, subset="age & female")
+    with pytest.raises(hm.FormulaError, match="in brackets"):
+        hm.model("lnw ~ I(age > 30 & female)", small)

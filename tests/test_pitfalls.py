@@ -349,3 +349,9 @@ def test_data_and_results_never_change(small, fit):
     small.loc[:, ["x", "lnw"]], small.loc[:, "firm"], weights[:] = 0.0, 0, 1
     pd.testing.assert_series_equal(res.effects["firm"], expected.effects["firm"])
     pd.testing.assert_series_equal(res.fittedvalues, expected.fittedvalues)
+
+
+def test_ids_that_mix_numbers_and_text_warn(small):
+    firm = small.firm.astype(object).where(small.year < 2003, small.firm.astype(str))
+    with pytest.warns(hm.HDFEWarning, match="mix numbers and text"):
+        hm.model("lnw ~ x | firm", small.assign(firm=firm))

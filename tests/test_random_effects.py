@@ -255,3 +255,9 @@ def test_the_first_stage_does_not_depend_on_row_order(selected):
     one, two = (hm.model(text, df).fit().first_stage["school"].params for df in (selected, selected[::-1]))
     assert any(name.startswith("mean(year") for name in one.index)
     pd.testing.assert_series_equal(one, two, rtol=1e-6)
+
+
+def test_predict_warns_when_no_id_matches(medium):
+    res = hm.model("lnw ~ x | re(firm)", medium).fit()
+    with pytest.warns(hm.HDFEWarning, match="No level of firm"):
+        res.predict(medium.astype({"firm": str}))

@@ -54,7 +54,10 @@ class FullDesign:
     @classmethod
     def of(cls, fit: Fit, purpose: str) -> "FullDesign":
         if fit.method != "ols" or fit.correction or fit.least_squares is None:
-            raise UnsupportedError(f"{purpose} is defined for plain least squares only. Fit with method='ols'.")
+            raise UnsupportedError(
+                f"{purpose} needs plain least squares: method='ols', with no instruments, censoring, random effects "
+                "or dynamic correction."
+            )
         regression, stored = fit.least_squares
         regressors = fit.sample.stack(fit.columns) - regression.basis.moments.shift[regression.kept, None]
         return cls(fit.solver, regressors, regression.orthonormal(stored), lambda: fit.sample.keys)
@@ -141,7 +144,7 @@ def probed_slack(squares: list[Floats], blocks: Groups | None, draws: int) -> Sl
 
 def row_slack(fit: Fit, probing: Probing) -> Floats:
     """One less the leverage of each row; with frequency weights, of each of its copies."""
-    design = FullDesign.of(fit, "HC2 and HC3")
+    design = FullDesign.of(fit, "HC2 or HC3")
     if not design.solver.terms:
         slack = 1 - design.weights * np.einsum("kn,kn->n", design.basis, design.basis)
     elif projection := design.exact_projection(probing.exact):

@@ -48,6 +48,8 @@ def predict(fit: Fit, data: Any, random: bool = True) -> Prediction:
         values += np.append(fit.effects[effect.name], 0 if effect.random else np.nan)[codes] * scale
         if effect.name in fit.null_direction:
             drift += np.append(fit.null_direction[effect.name], np.nan)[codes] * scale
+        if effect.random and frame.size > 1 and (codes < 0).all():
+            warn(f"No level of {effect.name} was in the fit, so its effect is zero in every row. Check the ids' type.")
         if not effect.random and (unseen := np.count_nonzero(codes < 0)):
             warn(
                 f"{effect.name} has a missing or unseen level in {counted(unseen, 'row')}; the prediction there is NaN."

@@ -55,7 +55,7 @@ def model(formula: str, data: Any, **keywords: Any) -> Any:
     panel : tuple, optional
         ``(unit, time)`` or ``(unit, time, step)``, which lags need.
     subset : str or boolean array, optional
-        The rows to use, as in ``"age >= 25"``. Lags are taken first.
+        The rows to use, as in ``"age >= 25 & female == 1"``. Lags are taken first.
     missing : {"drop", "raise"}
     singletons : {"drop", "keep"}
         Rows that are alone in a level of a fixed effect. Models with random effects keep them.

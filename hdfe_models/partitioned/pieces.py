@@ -9,6 +9,7 @@ from pandas.api.types import union_categoricals
 
 from hdfe_models.core.groups import Groups, components
 from hdfe_models.core.types import Bools, Floats, Ints
+from hdfe_models.errors import DataError
 from hdfe_models.partitioned.plan import Plan
 from hdfe_models.sample.build import build_sample, designs_of
 from hdfe_models.sample.design import Design
@@ -62,6 +63,8 @@ def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
         sample = build_sample(plan.formula, Scope(frame, plan.namespace, None), plan.options, missing)
     except NoRowsError as empty:
         return Piece(frame.size, empty.dropped)
+    except DataError as error:
+        raise DataError(f"In one partition: {error}") from error
     order = sample.groups(plan.primary).order()[0] if plan.primary else np.arange(sample.size)
     return Piece(
         frame.size,

@@ -1,24 +1,21 @@
 """What a Dask frame can be asked for, and its shuffle by the largest effect."""
 
+import keyword
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from hdfe_models.errors import DataError, InputTypeError, UnsupportedError, suggest
 from hdfe_models.formula.scan import NAME, blank_quotes
 from hdfe_models.formula.spec import Formula
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.sizes import estimate_sizes
+from hdfe_models.sample.code import is_row_wise
 from hdfe_models.sample.expressions import Namespace, Scope
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.options import Options
 from hdfe_models.sample.sample import factors_of
-
-_ROW_WISE = {"C", "I", "Q", "Treatment", "contr.treatment", "abs", "log", "exp", "np.where", "np.clip"}
-_ROW_WISE_METHODS = ("isin", "between", "clip", "abs", "isna", "notna")
 
 
 def unsupported(what: str, remedy: str) -> UnsupportedError:
@@ -109,12 +106,5 @@ class Plan:
 def _check_row_wise(text: str, namespace: Namespace) -> None:
     """A partition sees only its own rows, so a mean, a spline or a lag would differ between partitions."""
     for name in re.findall(rf"({NAME})\s*\(", blank_quotes(text)):
-        head, _, last = name.rpartition(".")
-        function = getattr(namespace.get(head), last, None) if head else namespace.get(last)
-        if not (
-            name in _ROW_WISE
-            or isinstance(function, np.ufunc)
-            or last in _ROW_WISE_METHODS
-            or last in ("and", "or", "not")
-        ):
+        if not (keyword.iskeyword(name) or is_row_wise(name, namespace)):
             raise unsupported(f"{name}(), which may need other rows,", "Compute it as a column first.")

@@ -32,6 +32,7 @@ def build_sample(
     for name, missing in (required or {}).items():
         inputs.selection.drop_missing(name, missing)
     complete = inputs.selection
+    defined: Ints = np.empty(0, np.int32)
     while True:
         complete.require_rows()
         sample = _settle(inputs, copy.deepcopy(complete))
@@ -39,7 +40,10 @@ def build_sample(
         if not undefined:
             break
         for term, rows in undefined.items():
+            if np.isin(rows, defined).any():
+                raise DataError(f"{term} is missing in further rows each time some go. Compute it as a column first.")
             complete.drop_missing(term, np.isin(np.arange(scope.frame.size), rows))
+        defined = sample.rows
     names = [column.name for column in sample.columns("regressors", "endogenous", "instruments")]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise FormulaError(
@@ -137,7 +141,7 @@ def _subset(subset: Any, scope: Scope) -> Bools:
     frame = scope.frame
     if isinstance(subset, pd.Index) and subset.dtype.kind != "b":
         return np.asarray(frame.index.isin(subset))
-    series = scope.evaluate(subset) if isinstance(subset, str) else frame.aligned(subset, "subset")
+    series = scope.evaluate(subset, condition=True) if isinstance(subset, str) else frame.aligned(subset, "subset")
     values = require_numbers(series).astype(float)
     if not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise OptionError("subset must be true or false in each row, or an expression such as 'age >= 25'.")

@@ -35,7 +35,7 @@ class Design:
 
     def __init__(self, text: str, scope: Scope, engine: str, intercept: bool, numeric: bool = False) -> None:
         self.scope, self.engine, self._intercept = scope, engine, intercept
-        self.expression: Expression = scope.read(text)
+        self.expression: Expression = scope.read_terms(text)
         variables = self.expression.variables
         self._numbers: dict[str, np.ndarray] = {}
         self.categorical: list[str] = []

@@ -5,7 +5,7 @@ import keyword
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from types import FrameType, ModuleType
 from typing import Any
@@ -15,6 +15,7 @@ import pandas as pd
 
 from hdfe_models.errors import DataError, FormulaError, HDFEError, suggest
 from hdfe_models.formula.scan import NAME, QUOTED, call_arguments, closing, enclosures, is_python, split
+from hdfe_models.sample.code import CONDITION_HELPERS, HELPERS, as_condition, hoist
 from hdfe_models.sample.frames import Frame, as_numbers, reject_numbers_as_text, require_numbers
 from hdfe_models.sample.panel import Panel, PanelNames
 
@@ -54,7 +55,7 @@ def _restore_namespace(values: dict[str, Any], modules: dict[str, str]) -> Names
 
 @dataclass(frozen=True)
 class Variable:
-    """A column or a lag, as one place in a formula uses it."""
+    """A column, a lag or a computed column, as one place in a formula uses it."""
 
     name: str  # its key in the scope
     label: str  # as typed
@@ -82,10 +83,10 @@ class Scope:
         self.frame = frame
         self.namespace = Namespace(namespace)
         self.panel = None if panel is None else Panel(frame, panel)
-        self._lags: dict[str, pd.Series] = {}
+        self._computed: dict[str, pd.Series] = {}
 
     def series(self, name: str) -> pd.Series:
-        return self._lags[name] if name in self._lags else self.frame.column(name)
+        return self._computed[name] if name in self._computed else self.frame.column(name)
 
     def read(self, text: str, python: bool = False) -> Expression:
         """Find the variables. With `python`, the whole text is code rather than formula terms."""
@@ -103,6 +104,7 @@ class Scope:
             name, label, stop = found
             calls = inside[start]
             alone = re.search(r"\(\s*$", text[:start]) and re.match(r"\s*[,)]", text[stop:])
+            in_code = in_code or text.startswith(".", stop)
             role = "category" if calls and calls[-1] == "C" and alone else "code" if in_code else "term"
             term = split(text, "+")[len(split(_balanced(text[:start], calls), "+")) - 1]
             coded = role == "code"
@@ -112,6 +114,24 @@ class Scope:
             done = stop
         variables = {placeholder: variable for variable, placeholder in placeholders.items()}
         return Expression(text, "".join(pieces) + text[done:], variables)
+
+    def read_terms(self, text: str) -> Expression:
+        """As `read`, with code that may look across rows computed on the whole frame, as lags are."""
+        read = self.read(text)
+        variables = dict(read.variables)
+
+        def compute(code: str, role: str) -> str | None:
+            label = read.relabel(code)
+            value = self._run(Expression(label, code, read.variables))
+            if not isinstance(value, np.ndarray | pd.Series | pd.Categorical) or value.shape != (self.frame.size,):
+                return None
+            self._computed[label] = self._as_column(value, label)
+            variable = Variable(label, label, role, keeps_type=value.dtype.kind == "b")
+            key = next((key for key, own in variables.items() if own == variable), f"_hm{len(variables)}_")
+            variables[key] = variable
+            return key
+
+        return Expression(text, hoist(read.text, self.namespace, compute), variables)
 
     def _variable_at(self, text: str, token: re.Match[str], in_code: bool) -> tuple[str, str, int] | None:
         word, rest = token[0], text[token.end() :].lstrip()
@@ -144,7 +164,7 @@ class Scope:
         raise FormulaError(f"The data has no column {word!r}. {suggest(word, self.frame.names)}")
 
     def _add_lag(self, call: str) -> None:
-        if call in self._lags:
+        if call in self._computed:
             return
         if self.panel is None:
             raise FormulaError(f"{call} needs the panel structure. Pass panel=('worker', 'year') to the model.")
@@ -153,25 +173,36 @@ class Scope:
         lagged = self.panel.lag(series, periods)
         if call[0] == "D":
             lagged = require_numbers(series) - lagged
-        self._lags[call] = lagged.rename(call)
+        self._computed[call] = lagged.rename(call)
 
-    def evaluate(self, text: str) -> pd.Series:
+    def evaluate(self, text: str, condition: bool = False) -> pd.Series:
         """Python code over the columns, on all rows."""
         expression = self.read(text, python=True)
         if only := expression.variables.get(expression.text.strip()):
             return self.series(only.name)
-        inputs = {key: for_code(self.series(item.name), item) for key, item in expression.variables.items()}
+        if text[:1] == "{":
+            expression = replace(expression, text=expression.text.strip().replace("{", "(").replace("}", ")"))
+        value = self._run(expression, condition)
+        return self._as_column(np.full(self.frame.size, value) if np.ndim(value) == 0 else value, text)
+
+    def _run(self, expression: Expression, condition: bool = False) -> Any:
+        used = {key: item for key, item in expression.variables.items() if key in expression.text}
+        inputs = {key: for_code(self.series(item.name), item) for key, item in used.items()}
         try:
             with np.errstate(all="ignore"):
-                code = (
-                    expression.text.strip().replace("{", "(").replace("}", ")") if text[:1] == "{" else expression.text
-                )
-                value = eval(code, {"I": lambda x: x, "log": np.log, "exp": np.exp} | self.namespace, inputs)
+                code = as_condition(expression.text) if condition else expression.text
+                return eval(code, HELPERS | CONDITION_HELPERS | self.namespace | inputs)
         except Exception as error:
-            raise self.explain(expression, error) from error
-        if np.ndim(value) == 0:
-            value = np.full(self.frame.size, value)
-        return self.frame.aligned(value.array if isinstance(value, pd.Series) else value, text)
+            raise self.explain(replace(expression, variables=used), error) from error
+
+    def _as_column(self, value: Any, label: str) -> pd.Series:
+        """Code gets Series indexed by position. One that comes back in another order is put back."""
+        positions = pd.RangeIndex(self.frame.size)
+        if isinstance(value, pd.Series) and not (value.index.equals(positions) or value.index.equals(self.frame.index)):
+            value = value.droplevel(list(range(value.index.nlevels - 1))).sort_index()
+            if not value.index.equals(positions):
+                raise FormulaError(f"{label} does not give one value for each row. Compute it as a column first.")
+        return self.frame.aligned(value.array if isinstance(value, pd.Series) else value, label)
 
     def explain(self, expression: Expression, error: Exception) -> HDFEError:
         """The error to raise when code fails, which most often means numbers stored as text."""

@@ -40,6 +40,11 @@ def code_ids(series: pd.Series) -> Groups:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"Column {series.name!r} cannot serve as an id ({error}). Use numbers or strings.") from error
+    if levels.inferred_type.startswith("mixed") and (twins := levels[levels.map(str).duplicated(keep=False)]).size:
+        warn(
+            f"The ids in {series.name!r} mix numbers and text, so {twins[0]!s} stands for two different levels. "
+            "If they are one, convert the column with astype(str)."
+        )
     return _without_blank(codes.astype(np.int32), levels)
 
 

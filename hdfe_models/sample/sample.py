@@ -19,7 +19,7 @@ from hdfe_models.sample.columns import Column, stack
 from hdfe_models.sample.design import Design, Encoding
 from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.expressions import Scope
-from hdfe_models.sample.frames import Frame
+from hdfe_models.sample.frames import Frame, as_numbers
 from hdfe_models.sample.ids import code_ids, cross, labels
 from hdfe_models.sample.limits import Limits
 from hdfe_models.sample.options import Options
@@ -136,8 +136,21 @@ class Sample:
         if self.limits is not None:
             outcome = np.clip(outcome, self.limits.lower, self.limits.upper)
         named = sorted((column for column in self.explanatory if "[" not in column.name), key=lambda item: item.name)
-        values = chain([outcome], (column.array(self.size) for column in named))
-        return row_keys(values, [groups for _, groups, _ in self.effect_inputs()], self.size, self.frequency)
+        # Dummies and splines enter through their variables, which do not depend on labels or a base level.
+        numbers, categories = [], []
+        for part in self.parts.values():
+            expression = part.design.expression
+            terms = " ".join({column.term for column in part.columns if "[" in column.name})
+            for key, variable in sorted(expression.variables.items(), key=lambda item: item[1].label):
+                if variable.label in terms:
+                    series = self.scope.series(variable.name)
+                    if key in part.design.categorical or (own := as_numbers(series)) is None:
+                        categories.append(Groups(pd.factorize(series)[0].astype(np.int32) + 1, len(series) + 1))
+                    else:
+                        numbers.append(own)
+        values = chain([outcome], (column.array(self.size) for column in named), (own[self.rows] for own in numbers))
+        groupings = [groups for _, groups, _ in self.effect_inputs()] + [own.take(self.rows) for own in categories]
+        return row_keys(values, groupings, self.size, self.frequency)
 
     @cached_property
     def frame_order(self) -> Ints:
