@@ -54,7 +54,7 @@ def jackknife(model: DynamicModel, tick: Callable[[], None]) -> Fit:
     def fit_half(rows: Ints) -> tuple[Regression, Floats]:
         solved = problem.take(rows).solve()
         influence = solved.functionals()
-        influence *= solved.residual()
+        influence *= solved.residual() / len(splits)
         tick()
         return solved.regression, influence
 
@@ -66,7 +66,7 @@ def jackknife(model: DynamicModel, tick: Callable[[], None]) -> Fit:
         stable &= _comparable(regression, len(params))
         shift[regression.kept] -= regression.params / len(splits)
         for column, values in zip(regression.kept, of_half, strict=True):
-            influence[column, rows] -= values / len(splits)
+            np.subtract.at(influence[column], rows, values)
     if not stable[list(model.lags)].all():
         raise _too_short("the lagged outcome does not vary within the effects in one of the halves")
 
