@@ -1,6 +1,7 @@
 """National scale, wide designs and Dask: `python -m benchmarks.scale`. Needs about 16 GB for fereg."""
 
 import argparse
+import multiprocessing
 import os
 import signal
 import tempfile
@@ -77,18 +78,23 @@ def wide_design() -> None:
     )
 
 
+def _write_and_fit(panel: str, text: str, folder: str) -> np.ndarray:
+    frame = load(panel)
+    for number, start in enumerate(range(0, len(frame), 1_000_000)):
+        frame.iloc[start : start + 1_000_000].to_parquet(f"{folder}/{number:03}.parquet", index=False)
+    res = hm.model(text, frame).fit(cluster="firm")
+    return np.r_[res.params, res.bse]
+
+
 def on_a_cluster(panel: str) -> None:
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
-    text, frame = f"lnw ~ {REGRESSORS} | {THREE_WAY}", load(panel)
-    expected, rows = hm.model(text, frame).fit(cluster="firm"), []
-    expected_numbers = np.r_[expected.params, expected.bse]
-    del expected
+    text, rows = f"lnw ~ {REGRESSORS} | {THREE_WAY}", []
     with tempfile.TemporaryDirectory(dir=path_of(panel).parent) as folder:
-        for number, start in enumerate(range(0, len(frame), 1_000_000)):
-            frame.iloc[start : start + 1_000_000].to_parquet(f"{folder}/{number:03}.parquet", index=False)
-        del frame
+        # In a process of its own, so that the rows never count towards the driver's memory.
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            expected_numbers = pool.apply(_write_and_fit, (panel, text, folder))
         options: dict[str, Any] = {
             "threads_per_worker": 1,
             "memory_limit": "3GB",
