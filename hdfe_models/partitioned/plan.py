@@ -11,7 +11,7 @@ from hdfe_models.formula.scan import NAME, blank_quotes
 from hdfe_models.formula.spec import Formula
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.sizes import estimate_sizes
-from hdfe_models.sample.code import is_row_wise
+from hdfe_models.sample.code import PLACEHOLDER, is_row_wise
 from hdfe_models.sample.expressions import Namespace, Scope
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.options import Options
@@ -51,7 +51,7 @@ class Plan:
             _check_row_wise(text, namespace)
         scope = Scope(Frame(data._meta), namespace, None)
         expressions = [scope.read(text) for text in texts]
-        if any(re.search(r"\bC\((?!\s*_hm\d+_\s*[,)])", expression.text) for expression in expressions):
+        if any(re.search(rf"\bC\((?!\s*{PLACEHOLDER}\s*[,)])", expression.text) for expression in expressions):
             raise unsupported("C() around an expression", "Make the expression a column first.")
         subset = scope.read(options.subset or "", python=True).variables.values()
         plan = cls(

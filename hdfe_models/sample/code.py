@@ -16,7 +16,7 @@ from hdfe_models.formula.scan import NAME, QUOTED, closing, enclosures, is_pytho
 HELPERS: dict[str, Any] = {"I": lambda x: x, "log": np.log, "exp": np.exp}
 _ROW_WISE = {*HELPERS, "C", "Q", "Treatment", "contr.treatment", "abs", "np.where", "np.clip"}
 _ROW_WISE_METHODS = ("isin", "between", "clip", "abs", "isna", "notna")
-_PLACEHOLDER = r"_hm\d+_"
+PLACEHOLDER = r"_hm\d+_"
 
 
 def _resolve(name: str, namespace: Mapping[str, Any]) -> Any:
@@ -32,7 +32,7 @@ def is_row_wise(name: str, namespace: Mapping[str, Any]) -> bool:
 
 def _is_the_engines(name: str, namespace: Mapping[str, Any]) -> bool:
     """Such as C, center and bs, which must learn from the final sample and remember it."""
-    if not re.fullmatch(NAME, name) or re.match(_PLACEHOLDER, name):
+    if not re.fullmatch(NAME, name) or re.match(PLACEHOLDER, name):
         return False
     function = _resolve(name, namespace)
     if not callable(function):
@@ -66,7 +66,7 @@ def hoist(text: str, namespace: Mapping[str, Any], compute: Callable[[str, str],
     def visit(node: ast.expr, role: str) -> ast.expr:
         code = ast.unparse(node)
         calls = [ast.unparse(own.func) for own in ast.walk(node) if isinstance(own, ast.Call)]
-        if all(is_row_wise(name, namespace) for name in calls) or not re.search(_PLACEHOLDER, code):
+        if all(is_row_wise(name, namespace) for name in calls) or not re.search(PLACEHOLDER, code):
             return node
         if not any(_is_the_engines(name, namespace) for name in calls):
             return ast.Name(name) if (name := compute(code, role)) else node

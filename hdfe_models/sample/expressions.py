@@ -15,7 +15,7 @@ import pandas as pd
 
 from hdfe_models.errors import DataError, FormulaError, HDFEError, suggest
 from hdfe_models.formula.scan import NAME, QUOTED, call_arguments, closing, enclosures, is_python, split
-from hdfe_models.sample.code import CONDITION_HELPERS, HELPERS, as_condition, hoist
+from hdfe_models.sample.code import CONDITION_HELPERS, HELPERS, PLACEHOLDER, as_condition, hoist
 from hdfe_models.sample.frames import Frame, as_numbers, reject_numbers_as_text, require_numbers
 from hdfe_models.sample.panel import Panel, PanelNames
 
@@ -73,7 +73,7 @@ class Expression:
     variables: dict[str, Variable]
 
     def relabel(self, text: str) -> str:
-        return re.sub(r"_hm\d+_", lambda match: self.variables[match[0]].label, text)
+        return re.sub(PLACEHOLDER, lambda match: self.variables[match[0]].label, text)
 
 
 class Scope:

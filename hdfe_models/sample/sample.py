@@ -34,6 +34,13 @@ class Part:
     columns: list[Column]
     encoding: Encoding
 
+    def expanded_variables(self) -> Iterator[tuple[pd.Series, bool]]:
+        """The variables behind dummies and splines, in order of label, and whether each is a category."""
+        design, terms = self.design, " ".join({column.term for column in self.columns if "[" in column.name})
+        for key, variable in sorted(design.expression.variables.items(), key=lambda item: item[1].label):
+            if variable.label in terms:
+                yield design.scope.series(variable.name), key in design.categorical
+
     def __getstate__(self) -> dict[str, Any]:
         # patsy's state cannot be pickled; `Sample.encoding` learns it again.
         return self.__dict__ | {"encoding": Encoding(self.encoding.levels)}
@@ -138,16 +145,11 @@ class Sample:
         named = sorted((column for column in self.explanatory if "[" not in column.name), key=lambda item: item.name)
         # Dummies and splines enter through their variables, which do not depend on labels or a base level.
         numbers, categories = [], []
-        for part in self.parts.values():
-            expression = part.design.expression
-            terms = " ".join({column.term for column in part.columns if "[" in column.name})
-            for key, variable in sorted(expression.variables.items(), key=lambda item: item[1].label):
-                if variable.label in terms:
-                    series = self.scope.series(variable.name)
-                    if key in part.design.categorical or (own := as_numbers(series)) is None:
-                        categories.append(Groups(pd.factorize(series)[0].astype(np.int32) + 1, len(series) + 1))
-                    else:
-                        numbers.append(own)
+        for series, is_category in chain.from_iterable(part.expanded_variables() for part in self.parts.values()):
+            if is_category or (own := as_numbers(series)) is None:
+                categories.append(Groups(pd.factorize(series)[0].astype(np.int32) + 1, len(series) + 1))
+            else:
+                numbers.append(own)
         values = chain([outcome], (column.array(self.size) for column in named), (own[self.rows] for own in numbers))
         groupings = [groups for _, groups, _ in self.effect_inputs()] + [own.take(self.rows) for own in categories]
         return row_keys(values, groupings, self.size, self.frequency)
