@@ -121,4 +121,6 @@ def test_pickled_results_still_predict(small, engine):
 
     res = hm.model("lnw ~ local(x) | firm", small, engine=engine).fit()
     assert pickle.loads(pickle.dumps(res)).params.equals(res.params)
+    with pytest.raises(hm.FormulaError, match="top level"):
+        pickle.loads(pickle.dumps(res)).predict(small.head())
     assert local(2) == 4

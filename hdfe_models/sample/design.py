@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from hdfe_models.core.types import Bools, Ints
-from hdfe_models.errors import DataError, HDFEError, counted
+from hdfe_models.errors import DataError, FormulaError, HDFEError, counted
 from hdfe_models.formula.scan import split
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT, encode, terms_of
@@ -130,6 +130,11 @@ class Design:
 
     def check_like(self, fitted: "Design") -> None:
         """New data must use each variable as the fitting data did."""
+        if self.expression.text != fitted.expression.text:
+            raise FormulaError(
+                f"Cannot evaluate {self.expression.typed!r} as the fit did. If the results were pickled, they lost "
+                "any function that is not defined at a module's top level. Define it there, and fit again."
+            )
         for key in self._numbers.keys() & fitted.categorical:
             del self._numbers[key]  # categories that arrive as plain numbers
             self._plain.discard(key)
