@@ -9,11 +9,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numba
+
+from hdfe_models.core.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -25,12 +28,15 @@ _local = threading.local()
 
 
 def kernel(function: Function, **extra: Any) -> Function:
-    """Compile on first use, and cache on disk wherever a folder can be written."""
-    options = {"nogil": True, "error_model": "numpy", **extra}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+    """Compile on first use, and cache on disk wherever a folder can be written.
+
+    A kernel may use the kernels and constants of its own file and of `core`. The cache watches no others.
+    """
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **extra)(function)
+    if function.__closure__ is None:  # captured values are compiled in, and no source file tells them
+        with suppress(OSError):  # an install without sources has nothing to key a cache on
+            compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
 
 
 def reducing_kernel(function: Function) -> Function:
