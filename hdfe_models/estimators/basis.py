@@ -1,4 +1,13 @@
-"""Columns projected off the effects, and an orthonormal basis for what is left of them."""
+"""Columns projected off the effects, and an orthonormal basis for what is left of them.
+
+With Z the effects' design, W the weights and C the columns less their `shift`,
+
+    projected = C - Z (Z'WZ)⁻ Z'WC
+    products  = projected' W projected = coordinates' coordinates      (Cholesky)
+
+Slopes and residuals among the projected columns are those of the regression that includes Z (Frisch and Waugh
+1933; Lovell 1963). So any such regression can be run on `coordinates`, which has one row per column.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +48,7 @@ class Moments:
         return _OF_CENTERED * self.squares + _OF_RAW * self.weight * self.shift**2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Basis:
     """A QR factorisation of the projected columns, the outcome last.
 
@@ -92,9 +101,15 @@ def center(columns: Floats, weights: Floats | None, has_constant: bool, intercep
 
 def shift_by(columns: Floats, weights: Floats | None, shift: Floats, centered: bool) -> Moments:
     rows = columns.shape[1]
-    found = in_parallel(lambda j: _shift(columns[j], shift[j], or_empty(weights)), range(len(columns)), rows)
-    sums, squares = np.array(found).T
-    return Moments(shift, sums, squares, float(rows if weights is None else weights.sum()), centered)
+    by_column = in_parallel(lambda j: _shift(columns[j], shift[j], or_empty(weights)), range(len(columns)), rows)
+    sums, squares = np.array(by_column).T
+    return Moments(
+        shift=shift,
+        sums=sums,
+        squares=squares,
+        weight=float(rows if weights is None else weights.sum()),
+        centered=centered,
+    )
 
 
 def factorize(products: Floats, moments: Moments, intercept: int | None, has_effects: bool) -> Basis:
@@ -103,7 +118,14 @@ def factorize(products: Floats, moments: Moments, intercept: int | None, has_eff
     absorbed = products.diagonal() <= floor
     upper = _cholesky(products, np.append(floor[:-1], 0))
     upper[:, :-1] *= ~absorbed[:-1]
-    return Basis(upper, _inverse(upper).T, np.eye(len(upper)), moments, absorbed & has_effects, intercept)
+    return Basis(
+        coordinates=upper,
+        to_basis=_inverse(upper).T,
+        restore=np.eye(len(upper)),
+        moments=moments,
+        absorbed=absorbed & has_effects,
+        intercept=intercept,
+    )
 
 
 def project(

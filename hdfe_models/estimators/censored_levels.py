@@ -1,7 +1,12 @@
 """Effects for levels that are censored throughout, under a normal prior.
 
-Such levels say nothing about the slopes or σ, so those come from the other rows. Each level then
-gets its posterior mode, with the prior's mean and variance those of all of the effect's levels.
+Such levels say nothing about the slopes or σ, so those come from the other rows. Each level then gets its
+posterior mode, by Newton's method. Over the level's rows, its effect maximises
+
+    Σ weights log Φ(side (index - outcome) / σ) - (effect - mean)² / (2 variance)
+
+The prior's `mean` and `variance` are those of all of the term's levels, updated at each step. The variance counts
+the `uncertainty` of the censored levels, which is one over the curvature of this objective.
 """
 
 from collections.abc import Mapping, Sequence

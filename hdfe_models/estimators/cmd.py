@@ -1,7 +1,15 @@
-"""Classical minimum distance between movers and stayers (Andrews, Schank and Upward, §3.5).
+"""Classical minimum distance between movers and stayers (Andrews, Schank and Upward 2004, §3.5).
 
-Their eq. 18 is weighted least squares with weights 1/σ² by group, and their eq. 20 is the rise in
-the weighted residual sum of squares that equal slopes bring.
+Each group g is first fitted alone (eq. 16-17), for σ²_g = rss_g / df_g. The estimate under equal slopes (eq. 18) and
+its covariance (eq. 19) are those of least squares on all rows, so no matrix of firms by firms is inverted:
+
+    weights    = the model's weights / σ²_g
+    params     = argmin Σ weights (y - X params - effects)²,  and rss is that minimum
+    covariance = (X̃' weights X̃)⁻¹,  with X̃ the regressors projected off the effects
+
+The test of equal slopes (eq. 20) is the rise in that sum of squares, which is df_total = Σ df_g for the separate fits:
+
+    rss - df_total ~ χ²(restrictions)
 """
 
 from collections.abc import Callable
@@ -28,7 +36,11 @@ def minimum_distance(
         rows = np.flatnonzero(chosen)
         if not len(rows):
             raise DataError(f"method='cmd' compares movers with stayers, but there are no {name}. Use method='ols'.")
-        part = Problem(columns, solver.terms, solver.weights, solver.precision).take(rows).solve()
+        part = (
+            Problem(columns=columns, terms=solver.terms, weights=solver.weights, precision=solver.precision)
+            .take(rows)
+            .solve()
+        )
         regression = part.regression
         count = len(regression.kept) + part.structure.rank()
         df = residual_df(len(rows) if frequency is None else round(frequency[rows].sum()), count)
@@ -36,23 +48,23 @@ def minimum_distance(
 
     weights = weighted(np.where(is_mover, 1 / variances["movers"], 1 / variances["stayers"]), solver.weights)
     efficient = solver.rebuilt(weights)
-    basis, projection = project(columns, efficient, True, None, tick)
+    basis, projection = project(columns, efficient, has_constant=True, intercept=None, tick=tick)
     regression = least_squares(basis)
     residual = regression.residual(columns)
     restrictions = parameters - len(regression.kept) - rank
     test = chi_squared("Mover-stayer test", regression.rss - df_total, restrictions)
     statistics = regression.statistics(df_total + parameters, rank, 0.0)
     estimate = Estimate(
-        regression.kept,
-        regression.dropped,
-        regression.params,
-        regression.sandwich(columns, residual, weights, 1.0),
-        residual,
-        {name: value for name, value in statistics.items() if name.startswith("rsquared")}
+        kept=regression.kept,
+        dropped=regression.dropped,
+        params=regression.params,
+        sandwich=regression.sandwich(columns, residual, weights, 1.0),
+        residual=residual,
+        statistics={name: value for name, value in statistics.items() if name.startswith("rsquared")}
         | {"scale": dot(residual, residual, solver.weights) / (df_total + restrictions)}
         | {f"sigma_{name}": float(np.sqrt(variance)) for name, variance in variances.items()},
-        projection.iterations,
-        projection.accuracy,
+        iterations=projection.iterations,
+        accuracy=projection.accuracy,
         tests={"mover_stayer": test} if restrictions > 0 else {},
     )
     return estimate, efficient

@@ -1,7 +1,17 @@
-"""Control functions for worker-level endogenous regressors (Nilsen, Raknerud and Skjerpen, §2.3).
+"""Control functions for worker-level endogenous regressors (Nilsen, Raknerud and Skjerpen 2016, §2.3).
 
-The first stage has one row per worker. Its residual joins the regressors, and the error from
-estimating it is carried into the second stage's covariance.
+The first stage has one row per worker. In the paper, `endogenous` is S, `columns` is U, `control` is κ and
+`loadings` is π:
+
+    endogenous = params' columns + control                       (eq. 16 and 20)
+    control    = E[latent error | category], if ordered          (eq. 24; see ordered_probit.py)
+    y          = Xβ + loadings' control + effects + error        (eq. 21; fitted by mixed.py)
+
+The paper's errors take the control as known. Here worker j moves a first stage's parameters by influence_j, and so
+worker i's control by gradient_i' influence_j. With sums_i the weighted sum of worker i's whitened regressors, the
+covariance of the second stage's scores gains Σ_j part_j part_j', where
+
+    part_j = Σ_stages π (Σ_i sums_i gradient_i') influence_j
 """
 
 from collections.abc import Sequence
@@ -25,7 +35,7 @@ from hdfe_models.solver.reduced import Precision
 _MOST_CATEGORIES = 50
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FirstStage:
     kept: list[int]  # of the columns; any parameters beyond them are thresholds
     dropped: dict[int, str]
@@ -40,7 +50,9 @@ class FirstStage:
 
 def first_stage(columns: Floats, endogenous: Floats, ordered: bool) -> FirstStage:
     """`columns` are worker-level: a constant, the exogenous regressors and the instruments."""
-    linear = Problem(np.vstack([columns, endogenous]), [], None, Precision(), intercept=0).solve()
+    linear = Problem(
+        columns=np.vstack([columns, endogenous]), terms=[], weights=None, precision=Precision(), intercept=0
+    ).solve()
     regression, workers = linear.regression, len(endogenous)
     basis = regression.orthonormal(linear.stored)
     factor = workers / residual_df(workers, len(regression.kept))
@@ -50,7 +62,14 @@ def first_stage(columns: Floats, endogenous: Floats, ordered: bool) -> FirstStag
         covariance = regression.to_params @ gram(influence) @ regression.to_params.T
         statistics = regression.statistics(workers, 0, 0.0)
         return FirstStage(
-            regression.kept, regression.dropped, regression.params, covariance, statistics, control, influence, -basis
+            kept=regression.kept,
+            dropped=regression.dropped,
+            params=regression.params,
+            covariance=covariance,
+            statistics=statistics,
+            control=control,
+            influence=influence,
+            gradient=-basis,
         )
 
     values, category = np.unique(endogenous, return_inverse=True)
@@ -67,15 +86,15 @@ def first_stage(columns: Floats, endogenous: Floats, ordered: bool) -> FirstStag
     to_params[slopes:, slopes:] = np.eye(cuts)
     influence = probit.influence * np.sqrt(factor)
     return FirstStage(
-        regression.kept[1:],
-        regression.dropped,
-        to_params @ probit.params,
-        to_params @ gram(influence) @ to_params.T,
-        {"llf": probit.llf, "prsquared": 1 - probit.llf / probit.null_llf},
-        probit.residual,
-        influence,
-        probit.residual_gradient,
-        probit.iterations,
+        kept=regression.kept[1:],
+        dropped=regression.dropped,
+        params=to_params @ probit.params,
+        covariance=to_params @ gram(influence) @ to_params.T,
+        statistics={"llf": probit.llf, "prsquared": 1 - probit.llf / probit.null_llf},
+        control=probit.residual,
+        influence=influence,
+        gradient=probit.residual_gradient,
+        iterations=probit.iterations,
     )
 
 
@@ -105,7 +124,8 @@ def sargan(
     whitened, pulled = gls.whiten(rows), weighted(rows, gls.solver.weights)
     information = pulled @ whitened.T
     # One direction per endogenous regressor is spent on estimating it.
-    free = eigh((information + information.T) / 2, gram(standard))[1][:, len(stages) :]
+    _, directions = eigh((information + information.T) / 2, gram(standard))
+    free = directions[:, len(stages) :]
     covariance = gls.scale * information + first_stage_noise(whitened, gls, workers, stages, loadings)
     statistic, df = quadratic_form(free.T @ pulled @ gls.residual, free.T @ covariance @ free)
     return chi_squared("Sargan overidentification", statistic, df)

@@ -1,8 +1,17 @@
-"""Spell FEIV (Andrews, Schank and Upward, §3.4): Hausman-Taylor with spells as the units.
+"""Spell FEIV (Andrews, Schank and Upward 2004, §3.4): Hausman and Taylor (1981) with spells as the units.
 
-Time-varying regressors are instrumented by their deviations from spell means, and invariant ones by
-themselves. The system is just identified, so the first get their fixed-effects slopes, and the
-second come from GLS on the spell means of what those leave.
+    y = Xβ + Uγ + spell effect + error,  where X varies within spells and U is `invariant`
+
+X is instrumented by its deviations from spell means, and U by itself. The system is just identified, so it
+takes two regressions. With bars for spell `means`, and `totals` the spells' weights:
+
+    within:   y - ȳ   on X - X̄,                        for β and the error variance `scale` (eq. 14)
+    between:  ȳ - X̄β  on 1 and U, under `precision`,   for γ
+
+    precision      = 1 / (spell_variance + scale / totals)
+    spell_variance = max(rss / df - scale mean(1 / totals), 0),  from the between regression without weights
+
+An error in β moves γ by -feedback times it, where `feedback` is the between regression's slopes for X̄.
 """
 
 import numpy as np
@@ -28,7 +37,8 @@ def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
     columns = np.concatenate([dummies, columns])
     weights = or_ones(solver.weights, columns.shape[1])
     means, totals = groups.means(columns, weights), groups.sums(weights)
-    within = least_squares(project(columns, Solver([spell], solver.weights), True, None)[0])
+    basis, _ = project(columns, Solver([spell], solver.weights), has_constant=True, intercept=None)
+    within = least_squares(basis)
     residual = within.residual(columns)
     statistics = within.statistics(nobs, spell.size, 0.0)
     scale = statistics["scale"]
@@ -54,19 +64,26 @@ def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
     kept = source[shown].tolist()
     statistics.pop("llf")
     return Estimate(
-        kept,
-        {column: COLLINEAR for column in range(len(columns) - hidden - 1) if column not in kept},
-        np.concatenate([within.params, second.params])[shown],
-        Sandwich(scores, weights, mix[shown], mix[shown] @ classical @ mix[shown].T, units=(spell.name, groups)),
-        residual,
-        statistics | {"spell_variance": float(spell_variance), "ssr": dot(residual, residual, weights)},
-        0,
-        0.0,
+        kept=kept,
+        dropped={column: COLLINEAR for column in range(len(columns) - hidden - 1) if column not in kept},
+        params=np.concatenate([within.params, second.params])[shown],
+        sandwich=Sandwich(
+            design=scores,
+            residual=weights,
+            bread=mix[shown],
+            classical=mix[shown] @ classical @ mix[shown].T,
+            units=(spell.name, groups),
+        ),
+        residual=residual,
+        statistics=statistics | {"spell_variance": float(spell_variance), "ssr": dot(residual, residual, weights)},
+        iterations=0,
+        accuracy=0.0,
     )
 
 
 def _regress_means(between: Floats, precision: Floats | None) -> Regression:
-    return least_squares(project(between, Solver([], precision), True, 0)[0])
+    basis, _ = project(between, Solver([], precision), has_constant=True, intercept=0)
+    return least_squares(basis)
 
 
 def _dummies(terms: list[Term], rows: int) -> Floats:

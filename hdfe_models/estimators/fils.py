@@ -1,7 +1,16 @@
-"""Fill-in iterated least squares (González de San Román and Rebollo-Sanz): stochastic EM.
+"""Fill-in iterated least squares (González de San Román and Rebollo-Sanz 2014, §2): stochastic EM.
 
-With fresh draws the iterates never settle, so they are averaged after a burn-in, until the Monte
-Carlo error of the average is small beside the standard errors.
+The model, `index`, `side` and `depth` are those of tobit.py. Each iteration takes a fresh uniform u per censored row:
+
+    draws  = -Φ⁻¹(u Φ(depth))               a standard normal, given that it exceeds -depth
+    filled = index + side σ draws           uncensored rows keep their outcome
+    index  = the least-squares fit of filled on the regressors and effects
+    σ²     = rss / df_resid                 df_resid counts the effects
+
+Three things differ from the paper. Its formula for a lower limit has a slip; here `side` mirrors the upper one.
+With fresh draws the iterates never settle, so they are averaged after a burn-in, until the Monte Carlo error of
+the average is within `mc_tol` standard errors. And the covariance is not that of its §3.3, but Tobit's at the
+average, plus that Monte Carlo `noise`.
 """
 
 from collections.abc import Callable, Iterator
@@ -46,7 +55,7 @@ def fils(
     report = np.eye(likelihood.count + 1)
     report[:-1, :-1] = likelihood.linear.regression.to_params
     errors = np.sqrt(np.diag(report @ jacobian @ scaled_inverse(step.information) @ jacobian.T @ report.T))
-    start = Point(start.index, start.slopes, start.sigma * np.sqrt(likelihood.nobs / df_resid))
+    start = Point(index=start.index, slopes=start.slopes, sigma=start.sigma * np.sqrt(likelihood.nobs / df_resid))
     del step
 
     # Tobit left the regressors projected under its own weights; least squares needs them under the model's.
@@ -87,7 +96,7 @@ def fils(
     mean, index = np.mean(trace[first:], axis=0), start.index
     while sums:
         index += sums.popitem()[1] / (len(trace) - first)
-    point = Point(index, mean[:-1], float(mean[-1]))
+    point = Point(index=index, slopes=mean[:-1], sigma=float(mean[-1]))
     del chain
     step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7))
     history = np.array(trace) @ report.T + np.r_[likelihood.linear.regression.params, 0]
@@ -108,7 +117,7 @@ def _chain(
 ) -> Iterator[Point]:
     censored, weights, solver = likelihood.censored, likelihood.weights, likelihood.linear.solver
     limits, side = likelihood.outcome[censored], likelihood.side
-    at_censored = np.take(regressors, censored, axis=1) * likelihood.censored_weights
+    weighted_censored = np.take(regressors, censored, axis=1) * likelihood.censored_weights
     keys, owner = keys[censored], None
     if frequency is not None:  # each of the rows that a row stands for gets its own draw
         copies = frequency[censored].astype(np.int64)
@@ -124,7 +133,7 @@ def _chain(
             spread = dot(draws - means[owner], draws - means[owner], (likelihood.censored_weights / copies)[owner])
             draws = means
         filled = point.index[censored] + side * point.sigma * draws
-        slopes = np.einsum("kn,n->k", at_censored, filled - limits)
+        slopes = np.einsum("kn,n->k", weighted_censored, filled - limits)
         # Least squares on the filled-in outcome, as a correction to the last fit.
         index = combine(slopes - point.slopes, regressors)
         index += point.index
@@ -134,7 +143,7 @@ def _chain(
         solver.project(work, tol=min(_LOOSER * solver.precision.tol, 1e-2))
         index -= work[0]
         rss = dot(work[0], work[0], weights) + spread * point.sigma**2
-        point = Point(index, slopes, float(np.sqrt(rss / df_resid)))
+        point = Point(index=index, slopes=slopes, sigma=float(np.sqrt(rss / df_resid)))
         yield point
 
 

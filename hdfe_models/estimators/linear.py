@@ -1,6 +1,16 @@
 """Least squares and two-stage least squares, from the basis of the projected columns.
 
-The columns are ordered exogenous regressors, instruments, endogenous regressors, outcome.
+The columns are ordered exogenous regressors, instruments, endogenous regressors, outcome. Let X be the kept
+regressors and y the outcome, projected off the effects; W the weights; and Q the basis vectors that span the exogenous
+regressors and instruments, with Q'WQ = I. Least squares is the case in which Q spans X.
+
+    Q'WX      = rotation upper                   a QR factorisation of `coordinates`
+    to_params = upper⁻¹ rotation'
+    params    = to_params Q'Wy = (X'WQ Q'WX)⁻¹ X'WQ Q'Wy
+    unscaled  = to_params to_params'             times scale = rss / df_resid, the classical covariance
+
+With moments = Q'W residual, Sargan's (1958) statistic is free_rows moments'moments / rss. Hansen's (1982) J is the
+least value over the slopes of moments' meat⁻¹ moments, with the meat taken in Q.
 """
 
 from collections.abc import Sequence
@@ -17,7 +27,7 @@ from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.inference.tests import quadratic_form
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Regression:
     """One regression among the basis's columns. Nothing here has the length of the data."""
 
@@ -52,7 +62,12 @@ class Regression:
         return projected_column(self.basis, stored, self.residual_combination)
 
     def sandwich(self, stored: Floats, residual: Floats, weights: Floats | None, scale: float) -> Sandwich:
-        return Sandwich(stored[: self.instruments], weighted(residual, weights), self.bread, scale * self.unscaled)
+        return Sandwich(
+            design=stored[: self.instruments],
+            residual=weighted(residual, weights),
+            bread=self.bread,
+            classical=scale * self.unscaled,
+        )
 
     def statistics(self, nobs: int, effects_rank: int, log_weights: float) -> dict[str, float]:
         df_resid = residual_df(nobs, len(self.kept) + effects_rank)
@@ -60,17 +75,17 @@ class Regression:
         if not moments.centered and not effects_rank:  # dummies without an intercept still hold a constant
             ones = np.linalg.lstsq(self.basis.coordinates[:, self.kept].T, moments.sums[self.kept])[0]
             moments = replace(moments, centered=bool(ones @ ones > (1 - 1e-10) * moments.weight))
-        own = self.basis.coordinates[:, self.outcome]
+        projected_outcome = self.basis.coordinates[:, self.outcome]
         with np.errstate(all="ignore"):
             unexplained = rss / moments.variation[self.outcome]
-            found = {
+            measures = {
                 "rsquared": 1 - unexplained,
                 "rsquared_adj": 1 - unexplained * (nobs - moments.centered) / df_resid,
                 "scale": rss / df_resid,
                 "ssr": rss,
                 "llf": -nobs / 2 * (np.log(2 * np.pi * rss / nobs) + 1) + log_weights / 2,
-            } | ({"rsquared_within": 1 - rss / (own @ own)} if effects_rank else {})
-        return {name: float(value) for name, value in found.items()}
+            } | ({"rsquared_within": 1 - rss / (projected_outcome @ projected_outcome)} if effects_rank else {})
+        return {name: float(value) for name, value in measures.items()}
 
     @property
     def moment_rows(self) -> Ints:
@@ -89,7 +104,8 @@ class Regression:
         # J at the efficient estimate depends only on the moments that the slopes cannot move.
         free = np.linalg.qr(self.basis.coordinates[rows][:, self.kept], mode="complete")[0][:, len(self.kept) :]
         to_free = free.T @ self.basis.to_basis[rows, : self.instruments]
-        return quadratic_form(free.T @ moments, to_free @ meat @ to_free.T)[0], df
+        statistic, _ = quadratic_form(free.T @ moments, to_free @ meat @ to_free.T)
+        return statistic, df
 
 
 def regress(basis: Basis, outcome: int, regressors: Sequence[int], instruments: int) -> Regression:
@@ -110,7 +126,15 @@ def regress(basis: Basis, outcome: int, regressors: Sequence[int], instruments: 
     unshift, offset = basis.unshift(kept, outcome)
     params, to_params = unshift @ shifted + offset, unshift @ inverse @ rotation.T
     return Regression(
-        basis, outcome, kept, dropped, params, instruments, to_params, combination, coordinates @ combination
+        basis=basis,
+        outcome=outcome,
+        kept=kept,
+        dropped=dropped,
+        params=params,
+        instruments=instruments,
+        to_params=to_params,
+        residual_combination=combination,
+        residual_coordinates=coordinates @ combination,
     )
 
 

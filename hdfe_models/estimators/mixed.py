@@ -1,9 +1,27 @@
-"""Crossed random effects by REML or maximum likelihood, with analytic gradients.
+"""Crossed random effects by REML or maximum likelihood (Nilsen, Raknerud and Skjerpen 2016, §2.1-2.2).
 
-The errors have covariance σ²(W⁻¹ + Σ ratio_t Z_t Z_t'), so GLS is the solver with a ridge of
-1 / ratio_t on each random term. Eliminating the worker under that ridge is the Helmert transform of
-Nilsen, Raknerud and Skjerpen. Like their IFGLS, each iteration takes the GLS slopes and then updates
-the variances; the update is an average-information step.
+X holds the regressors and any fixed effects, W the weights, and Z_t the design of random term t:
+
+    y = Xβ + Σ Z_t u_t + error,   V = Var(y) = scale (W⁻¹ + Σ ratio_t Z_t Z_t'),   variance_t = ratio_t scale
+
+The ratios are the paper's λ, and `scale`, or σ², is its σ_ηη. GLS (eq. 8) is the solver with a ridge of 1 / ratio_t
+on each random term; eliminating the worker under that ridge is the paper's Helmert transform:
+
+    slopes, blups = argmin residual' W residual + Σ blup_t'blup_t / ratio_t,   scale = that minimum / df
+
+With C = Z'WZ + diag(1 / ratio) and df = nobs, the log-likelihood (eq. 10) and its gradient in the variances are
+
+    -2 llf      = df (log(2π scale) + 1) + log|C| + Σ size_t log ratio_t - log|W|
+    gradient_t  = (blup_t'blup_t / variance_t - effective_t) / (2 variance_t)
+    effective_t = size_t - tr(block t of C⁻¹) / ratio_t
+
+Under REML, C also has rows and columns for X, with no ridge, and df = nobs - rank(X).
+
+Like the paper's IFGLS, each iteration takes the GLS slopes and then updates the variances. Its update is a full
+maximisation; this one is a step on the average information (Gilmour, Thompson and Cullis 1995):
+
+    information = directions' P directions / 2,   P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻ X'V⁻¹
+    directions  = Z_t blup_t / variance_t for each term, and residual / scale
 """
 
 from collections.abc import Callable, Sequence
@@ -38,7 +56,7 @@ class Settings:
     tick: Callable[[], None]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Gls:
     """The fit at one set of variance ratios."""
 
@@ -58,12 +76,12 @@ class Gls:
         work = columns.copy()
         self.solver.project(work, tol=tol)
         loadings = products(columns, self.columns, self.solver.weights) @ self.unscaled
-        for column, own in zip(work, loadings, strict=True):
-            column -= combine(own, self.columns)
+        for column, loading in zip(work, loadings, strict=True):
+            column -= combine(loading, self.columns)
         return work
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class MixedFit:
     estimate: Estimate
     gls: Gls
@@ -91,7 +109,7 @@ class Likelihood:
         anchors = (
             linear.structure.anchors().values() if settings.restricted else np.zeros((len(linear.structure.active), 0))
         )
-        self._anchors = [own * self._anchor if own.any() else 0.0 for own in anchors]
+        self._anchors = [ridge * self._anchor if ridge.any() else 0.0 for ridge in anchors]
         self._work = np.empty_like(self.columns)
 
     def starting_ratios(self, nobs: int) -> Floats:
@@ -122,23 +140,35 @@ class Likelihood:
             traced = Solver(self.random, self.weights, precision, ridges, traced_layout)
         work = self._work
         work[:] = self.columns
-        found = solver.project(
+        coefficients = solver.project(
             work, coefficients=True, start=earlier.coefficients if earlier else None, tol=tol
         ).coefficients
-        squares = gram(work, self.weights) + sum(ridge * gram(own) for ridge, own in zip(ridges, found, strict=False))
+        penalty = sum(ridge * gram(effects) for ridge, effects in zip(ridges, coefficients, strict=False))
+        squares = gram(work, self.weights) + penalty
         unscaled = scaled_inverse(squares[:-1, :-1])
         slopes = unscaled @ squares[:-1, -1]
         mix = np.r_[-slopes, 1]
-        blups = [combine(mix, own) for own in found[: len(ratios)]]
+        blups = [combine(mix, effects) for effects in coefficients[: len(ratios)]]
         scale = float(mix @ squares @ mix) / self.df
-        return Gls(ratios, solver, traced, work[:-1], found, unscaled, slopes, scale, combine(mix, work), blups)
+        return Gls(
+            ratios=ratios,
+            solver=solver,
+            traced=traced,
+            columns=work[:-1],
+            coefficients=coefficients,
+            unscaled=unscaled,
+            slopes=slopes,
+            scale=scale,
+            residual=combine(mix, work),
+            blups=blups,
+        )
 
     def score(self, gls: Gls, traces: Traces) -> tuple[Floats, Floats, Floats]:
         """The gradient in the variances, its simulation error, and the average information."""
         variances = gls.ratios * gls.scale
         values, errors = np.array(traces.evaluate(gls.traced, range(len(variances)))).T
         if self.settings.restricted:
-            values += [np.sum(gls.unscaled * gram(own[:-1])) for own in gls.coefficients[: len(variances)]]
+            values += [np.sum(gls.unscaled * gram(effects[:-1])) for effects in gls.coefficients[: len(variances)]]
         effective = np.array([term.size for term in self.random]) - values / gls.ratios
         squares = np.array([dot(blup, blup) for blup in gls.blups] + [dot(gls.residual, gls.residual, self.weights)])
         everything = np.r_[variances, gls.scale]
@@ -208,19 +238,19 @@ def fit_mixed(
     determinant = traces.log_determinant(gls.traced)
     sizes = np.array([term.size for term in random])
     total = determinant.value + sizes @ np.log(gls.ratios)
+    _, log_unscaled = np.linalg.slogdet(gls.unscaled)
     llf = Noisy(
-        likelihood.log_likelihood(gls.scale, total, -np.linalg.slogdet(gls.unscaled)[1], log_weights),
-        determinant.error / 2,
+        value=likelihood.log_likelihood(gls.scale, total, -log_unscaled, log_weights), error=determinant.error / 2
     )
     gain = 2 * (llf.value - likelihood.without_random_effects(log_weights))
     test = boundary_test("LR test of no random effects", gain, len(random))
     return MixedFit(
-        _estimate(likelihood, gls, outcome, llf, test, iteration, size),
-        gls,
-        np.r_[gls.ratios * gls.scale, gls.scale] * free,
-        np.where(free, np.sqrt(inverse.diagonal()), np.nan),
-        np.sqrt(inverse**2 @ noise**2),
-        isinstance(traces, ExactTraces),
+        estimate=_estimate(likelihood, gls, outcome, llf, test, iteration, size),
+        gls=gls,
+        variances=np.r_[gls.ratios * gls.scale, gls.scale] * free,
+        errors=np.where(free, np.sqrt(inverse.diagonal()), np.nan),
+        simulation_errors=np.sqrt(inverse**2 @ noise**2),
+        exact=isinstance(traces, ExactTraces),
     )
 
 
@@ -247,17 +277,21 @@ def _estimate(
         (term.groups, weights, ratio * gls.scale) for term, ratio in zip(likelihood.random, gls.ratios, strict=True)
     ]
     sandwich = Sandwich(
-        gls.columns, marginal * weights, bread, gls.scale * bread @ regression.to_params.T, crossed=crossed
+        design=gls.columns,
+        residual=marginal * weights,
+        bread=bread,
+        classical=gls.scale * bread @ regression.to_params.T,
+        crossed=crossed,
     )
     return Estimate(
-        regression.kept,
-        regression.dropped,
-        regression.params + regression.to_params @ gls.slopes,
-        sandwich,
-        gls.residual,
-        {"scale": gls.scale, "llf": llf.value, "llf_error": llf.error},
-        iterations,
-        accuracy,
-        outcome - marginal,
-        {"likelihood_ratio": test},
+        kept=regression.kept,
+        dropped=regression.dropped,
+        params=regression.params + regression.to_params @ gls.slopes,
+        sandwich=sandwich,
+        residual=gls.residual,
+        statistics={"scale": gls.scale, "llf": llf.value, "llf_error": llf.error},
+        iterations=iterations,
+        accuracy=accuracy,
+        fixed_part=outcome - marginal,
+        tests={"likelihood_ratio": test},
     )

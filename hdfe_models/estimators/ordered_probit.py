@@ -1,4 +1,11 @@
-"""The ordered probit, by Newton's method.
+"""The ordered probit, by Newton's method (Nilsen, Raknerud and Skjerpen 2016, eq. 22-24).
+
+A row's category says that its standard normal latent error lies between two bounds:
+
+    lower, upper = the thresholds below and above the category, less slopes' regressors
+    probability  = Φ(upper) - Φ(lower),   llf = Σ log probability
+    residual     = (φ(lower) - φ(upper)) / probability         the paper's κ
+    influence    = information⁻¹ scores
 
 statsmodels' OrderedModel differentiates numerically, which is too slow for millions of workers.
 """
@@ -12,7 +19,7 @@ from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import ConvergenceError
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class OrderedProbit:
     """The parameters are the slopes, then the thresholds."""
 
@@ -42,18 +49,27 @@ def ordered_probit(category: Ints, regressors: Floats) -> OrderedProbit:
     lower, upper, probability = bounds(params)
     null_llf = llf = float(np.log(probability).sum())
     for iteration in range(1, 51):
-        at_lower, at_upper = (np.exp(-(bound**2) / 2) / np.sqrt(2 * np.pi) / probability for bound in (lower, upper))
-        scores = of_upper * at_upper - of_lower * at_lower
-        information = scores @ scores.T + (of_upper * upper * at_upper) @ of_upper.T
-        information -= (of_lower * lower * at_lower) @ of_lower.T
+        # The density at each bound, over the probability.
+        lower_ratio, upper_ratio = (
+            np.exp(-(bound**2) / 2) / np.sqrt(2 * np.pi) / probability for bound in (lower, upper)
+        )
+        scores = of_upper * upper_ratio - of_lower * lower_ratio
+        information = scores @ scores.T + (of_upper * upper * upper_ratio) @ of_upper.T
+        information -= (of_lower * lower * lower_ratio) @ of_lower.T
         if np.linalg.eigvalsh(information)[0] < 1e-6:
             break
         step = np.linalg.solve(information, scores.sum(axis=1))
         if step @ scores.sum(axis=1) < 1e-12:
-            residual = at_lower - at_upper
-            gradient = of_lower * at_lower * (residual - lower) + of_upper * at_upper * (upper - residual)
+            residual = lower_ratio - upper_ratio
+            gradient = of_lower * lower_ratio * (residual - lower) + of_upper * upper_ratio * (upper - residual)
             return OrderedProbit(
-                params, np.linalg.solve(information, scores), residual, gradient, llf, null_llf, iteration
+                params=params,
+                influence=np.linalg.solve(information, scores),
+                residual=residual,
+                residual_gradient=gradient,
+                llf=llf,
+                null_llf=null_llf,
+                iterations=iteration,
             )
         for _ in range(30):
             lower, upper, probability = bounds(params + step)

@@ -1,4 +1,9 @@
-"""A least-squares problem as arrays, which can be solved on any subset of its rows."""
+"""A least-squares problem as arrays, which can be solved on any subset of its rows.
+
+    minimise Σ weights (y - Xβ - Σ Z_t α_t)²,  with `columns` = (X, y) and Z_t the design of term t
+
+basis.py projects the columns off the terms, and linear.py takes β from what is left.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +19,7 @@ from hdfe_models.solver.structure import Structure
 from hdfe_models.solver.terms import Term
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Solved:
     structure: Structure
     solver: Solver
@@ -41,10 +46,22 @@ class Problem:
     def take(self, rows: Ints | None = None) -> "Problem":
         """A copy, of these rows or of all."""
         if rows is None:
-            return Problem(self.columns.copy(), self.terms, self.weights, self.precision, self.intercept)
+            return Problem(
+                columns=self.columns.copy(),
+                terms=self.terms,
+                weights=self.weights,
+                precision=self.precision,
+                intercept=self.intercept,
+            )
         weights = None if self.weights is None else self.weights[rows]
         terms = take_terms(self.terms, rows)
-        return Problem(np.take(self.columns, rows, axis=1), terms, weights, self.precision, self.intercept)
+        return Problem(
+            columns=np.take(self.columns, rows, axis=1),
+            terms=terms,
+            weights=weights,
+            precision=self.precision,
+            intercept=self.intercept,
+        )
 
     def solve(self, tick: Callable[[], None] | None = None) -> Solved:
         """Overwrites the columns."""
@@ -52,12 +69,17 @@ class Problem:
         solver = Solver(structure.active, self.weights, self.precision)
         has_constant = bool(structure.intercepts) or self.intercept is not None
         basis, projection = project(self.columns, solver, has_constant, self.intercept, tick)
-        return Solved(structure, solver, self.columns, least_squares(basis), projection)
+        return Solved(
+            structure=structure,
+            solver=solver,
+            stored=self.columns,
+            regression=least_squares(basis),
+            projection=projection,
+        )
 
 
 def take_terms(terms: Sequence[Term], rows: Ints) -> list[Term]:
     """Terms that shared their groups or their variable go on sharing them."""
-    groups = {term.groups: term.groups for term in terms}
-    groups = {own: own.take(rows) for own in groups}
+    groups = {whole: whole.take(rows) for whole in dict.fromkeys(term.groups for term in terms)}
     values = {id(term.values): term.values[rows] for term in terms if term.values is not None}
-    return [Term(term.name, groups[term.groups], values.get(id(term.values))) for term in terms]
+    return [Term(name=term.name, groups=groups[term.groups], values=values.get(id(term.values))) for term in terms]

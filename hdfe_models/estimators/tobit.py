@@ -1,7 +1,20 @@
-"""Censored regression with absorbed effects, by Newton's method.
+"""Censored regression with absorbed effects (Tobin 1958), by Newton's method.
 
-In Olsen's parameters (the index over σ, and h = 1/σ) the likelihood is concave, and each Newton
-step is one weighted projection.
+The latent outcome is index + σε, with index = Xβ + effects and ε standard normal. `side` is -1 for a row at its lower
+limit, 1 at its upper, and 0 between. With w the weights:
+
+    depth = side (index - outcome) / σ
+    llf   = Σ_uncensored w [log φ((outcome - index) / σ) - log σ] + Σ_censored w log Φ(depth)
+
+In Olsen's (1978) parameters, index / σ and precision = 1 / σ, this is concave. With ratio = φ(depth) / Φ(depth) and
+curvature = ratio (ratio + depth), a Newton step regresses `working` on the effects, X and minus the outcome:
+
+                  working                     weights
+    uncensored    (outcome - index) / σ       w
+    censored      side ratio / curvature      w curvature
+
+The term -log σ adds σ Σw to the precision's score and σ² Σw to its information, over the uncensored rows.
+The classical covariance of (slopes, σ) is jacobian information⁻¹ jacobian', with the effects profiled out.
 """
 
 from collections.abc import Callable
@@ -31,7 +44,7 @@ class Point:
     sigma: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Step:
     """A Newton step in (index / σ, slopes / σ, 1 / σ), and what it was built from."""
 
@@ -106,12 +119,21 @@ class CensoredLikelihood:
         size = float(np.sqrt(max(change @ score, 0)))
         moved += change[-1] * self.outcome
         left *= weights
-        return Step(moved, change[:-1], change[-1], gain, size, information, left)
+        return Step(
+            index=moved,
+            slopes=change[:-1],
+            precision=change[-1],
+            gain=gain,
+            size=size,
+            information=information,
+            pull=left,
+        )
 
     def maximize(self, step_tol: float, maxiter: int, tick: Callable[[], None]) -> tuple[Point, Step, int]:
         """From least squares, whose residual is still among the columns; so call this once."""
         first_sigma = float(np.sqrt(self.linear.regression.rss / self.nobs))
-        point, size = Point(self.outcome - self.columns[-2], np.zeros(self.count), first_sigma), np.inf
+        point = Point(index=self.outcome - self.columns[-2], slopes=np.zeros(self.count), sigma=first_sigma)
+        size = np.inf
         llf, exact = self.log_likelihood(point), self.linear.solver.precision.tol
         for iteration in range(1, maxiter + 1):
             # Far from the top a rough solve gives as good a step.
@@ -123,7 +145,11 @@ class CensoredLikelihood:
                 precision = 1 / point.sigma + length * step.precision
                 if precision > 0:
                     index = (point.index / point.sigma + length * step.index) / precision
-                    trial = Point(index, (point.slopes / point.sigma + length * step.slopes) / precision, 1 / precision)
+                    trial = Point(
+                        index=index,
+                        slopes=(point.slopes / point.sigma + length * step.slopes) / precision,
+                        sigma=1 / precision,
+                    )
                     if (trial_llf := self.log_likelihood(trial)) >= llf - 1e-11 * self.nobs:
                         point, llf = trial, trial_llf
                         break
@@ -154,14 +180,20 @@ class CensoredLikelihood:
         regression = self.linear.regression
         scores = self.columns[:-1]
         scores *= step.pull
-        own = np.full(len(self.outcome), point.sigma) if self.weights is None else self.weights * point.sigma
-        own[self.censored] = 0
-        scores[-1] = own - scores[-1]
+        density_score = np.full(len(self.outcome), point.sigma) if self.weights is None else self.weights * point.sigma
+        density_score[self.censored] = 0
+        scores[-1] = density_score - scores[-1]
         inverse, jacobian = scaled_inverse(step.information), self.jacobian(point)
         to_params = regression.to_params @ jacobian[:-1]
         noise = np.zeros(inverse.shape) if noise is None else noise
         extra = regression.to_params @ noise[:-1, :-1] @ regression.to_params.T
-        sandwich = Sandwich(scores, np.ones(len(own)), to_params @ inverse, to_params @ inverse @ to_params.T, extra)
+        sandwich = Sandwich(
+            design=scores,
+            residual=np.ones(len(density_score)),
+            bread=to_params @ inverse,
+            classical=to_params @ inverse @ to_params.T,
+            extra=extra,
+        )
         statistics = {
             "sigma": point.sigma,
             "sigma_se": float(np.sqrt(point.sigma**4 * inverse[-1, -1] + noise[-1, -1])),
@@ -172,8 +204,17 @@ class CensoredLikelihood:
         }
         params = regression.params + regression.to_params @ point.slopes
         residual, fixed_part = self.outcome - point.index, point.index + self.level
-        kept, dropped = regression.kept, regression.dropped
-        return Estimate(kept, dropped, params, sandwich, residual, statistics, iterations, accuracy, fixed_part)
+        return Estimate(
+            kept=regression.kept,
+            dropped=regression.dropped,
+            params=params,
+            sandwich=sandwich,
+            residual=residual,
+            statistics=statistics,
+            iterations=iterations,
+            accuracy=accuracy,
+            fixed_part=fixed_part,
+        )
 
 
 def tobit(likelihood: CensoredLikelihood, maxiter: int, tick: Callable[[], None]) -> Estimate:

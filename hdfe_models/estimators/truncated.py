@@ -1,4 +1,14 @@
-"""The normal distribution beyond a limit, finite however far out the limit lies."""
+"""The normal distribution beyond a limit, finite however far out the limit lies.
+
+For a standard normal ε given that ε > -a, and a uniform u:
+
+    mean     = ratio = φ(a) / Φ(a)
+    variance = 1 - ratio (ratio + a)
+    draw     = -Φ⁻¹(u Φ(a))
+
+Clipped to its limits, index + σε has mean index + shortfall(lower - index) - shortfall(index - upper), where ε is
+now unrestricted and shortfall(σz) = σ (z Φ(z) + φ(z)).
+"""
 
 import numpy as np
 from scipy import special

@@ -1,4 +1,20 @@
-"""The one covariance engine: classical, heteroskedasticity-robust and any-way clustered."""
+"""The one covariance engine: classical, heteroskedasticity-robust and any-way clustered.
+
+Each row has score = design residual, and covariance = factor bread meat bread' + extra. With h a row's leverage:
+
+    kind       meat                                factor
+    HC0        Σ score score'                      1
+    HC1        the same                            nobs / (nobs - parameters)
+    HC2, HC3   Σ inflation score score'            1;  inflation is 1 / (1 - h), or its square
+    cluster    Σ total total', over clusters       (nobs - 1) / (nobs - parameters_outside_clusters) G / (G - 1)
+
+A total is the sum of a cluster's scores, and G the `fewest` clusters of any variable. The HC kinds follow White
+(1980) and MacKinnon and White (1985). Several cluster variables combine by inclusion-exclusion (Cameron, Gelbach
+and Miller 2011): for two, meat = meat(a) + meat(b) - meat(a × b).
+
+A `crossed` random effect adds variance (weights design)_r (weights design)_s' for each pair of rows r, s that share
+its level but no cluster.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -64,16 +80,16 @@ def meats(
         squares = residual**2 if frequency is None else residual**2 / frequency
         return gram(sandwich.design, squares if inflation is None else squares * inflation)
 
-    found: dict[tuple[str, ...], Floats] = {}
+    parts: dict[tuple[str, ...], Floats] = {}
     for position, (sign, subset) in enumerate(list(subsets(list(clusters))) or [(1, ())]):
         groups = reduce(Groups.cross, [clusters[name] for name in subset]) if subset else None
-        found[subset] = meat(sandwich.residual, groups)
+        parts[subset] = meat(sandwich.residual, groups)
         # A random effect that crosses the clusters links them. The model supplies that covariance.
         for levels, weights, variance in sandwich.crossed:
-            found[subset] -= variance * meat(weights, None if groups is None else levels.cross(groups))
+            parts[subset] -= variance * meat(weights, None if groups is None else levels.cross(groups))
             if position == 0:
-                found[subset] += sign * variance * meat(weights, levels)
-    return found
+                parts[subset] += sign * variance * meat(weights, levels)
+    return parts
 
 
 def total_meat(parts: Mapping[tuple[str, ...], Floats]) -> Floats:

@@ -1,4 +1,13 @@
-"""Test statistics."""
+"""Test statistics.
+
+For `values` that are normal with mean zero under the null, Wald's (1943) statistic is
+
+    wald = values' covariance⁺ values ~ χ²(df),  with df the number of positive eigenvalues
+    F    = wald / df ~ F(df, df_denom)
+
+A likelihood ratio whose null puts df variances at zero is referred to ½ χ²(df - 1) + ½ χ²(df), which for one variance
+is the mixture of Self and Liang (1987).
+"""
 
 from dataclasses import dataclass
 
@@ -30,14 +39,20 @@ class HypothesisTest:
 
 def chi_squared(name: str, statistic: float, df: int) -> HypothesisTest:
     statistic = max(float(statistic), 0.0)
-    return HypothesisTest(name, statistic, float(special.chdtrc(df, statistic)), int(df))
+    return HypothesisTest(name=name, statistic=statistic, pvalue=float(special.chdtrc(df, statistic)), df=int(df))
 
 
 def f_test(name: str, wald: float, df: int, df_denom: float | None) -> HypothesisTest:
     """F = W / df."""
     statistic = float(wald) / df if df else np.nan
     pvalue = special.chdtrc(df, wald) if df_denom is None else special.fdtrc(df, df_denom, statistic)
-    return HypothesisTest(name, statistic, float(pvalue), df, np.inf if df_denom is None else float(df_denom))
+    return HypothesisTest(
+        name=name,
+        statistic=statistic,
+        pvalue=float(pvalue),
+        df=df,
+        df_denom=np.inf if df_denom is None else float(df_denom),
+    )
 
 
 def quadratic_form(values: Floats, covariance: Floats, scale: Floats | None = None) -> tuple[float, int]:
@@ -64,4 +79,6 @@ def boundary_test(name: str, statistic: float, df: int) -> HypothesisTest:
     """
     statistic = max(float(statistic), 0.0)
     lower = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
-    return HypothesisTest(name, statistic, float(lower + special.chdtrc(df, statistic)) / 2, df)
+    return HypothesisTest(
+        name=name, statistic=statistic, pvalue=float(lower + special.chdtrc(df, statistic)) / 2, df=df
+    )

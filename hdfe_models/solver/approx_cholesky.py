@@ -43,7 +43,13 @@ def factorize(tails: Ints, heads: Ints, weights: Floats, excess: Floats, names: 
             break
         room *= 3
     nodes, used = names[order].astype(np.int32), pointers[-1]
-    return Factor(nodes, pointers, nodes[neighbours[:used]], shares[:used].copy(), inverse_pivots)
+    return Factor(
+        nodes=nodes,
+        pointers=pointers,
+        neighbours=nodes[neighbours[:used]],
+        shares=shares[:used].copy(),
+        inverse_pivots=inverse_pivots,
+    )
 
 
 @kernel

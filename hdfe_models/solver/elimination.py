@@ -74,7 +74,7 @@ class Elimination:
         for more_rhs, more_squares in rest:
             rhs += more_rhs
             squares += more_squares
-        return Sweep(rhs, squares[0], squares[1])
+        return Sweep(rhs=rhs, before=squares[0], after=squares[1])
 
 
 @kernel

@@ -1,4 +1,13 @@
-"""The projection in explicit form, for problems whose reduced system is small."""
+"""The projection in explicit form, for problems whose reduced system is small.
+
+Let `design` hold the terms other than the primary and then the regressors, and W the weights. By Frisch and Waugh
+(1933), the projection on all terms and regressors splits in two:
+
+    within     = design less its weighted means in the primary groups
+    inverse    = (within' W within)⁻
+    P          = (the primary term's group means) + within inverse within' W
+    leverage_r = P_rr = primary_share_r + weights_r within_r' inverse within_r
+"""
 
 from functools import cached_property
 
@@ -47,11 +56,7 @@ def is_cheap(solver: Solver, regressors: int) -> bool:
 
 
 class ExactProjection:
-    """P = (the primary term's group means) + H S⁻ H'W.
-
-    H holds the other terms' design, in the layout's order, and then the regressors, all demeaned
-    by the primary term; S = H'WH.
-    """
+    """The parts of P. In `design`, the terms come in the layout's order."""
 
     def __init__(self, solver: Solver, regressors: Floats) -> None:
         layout = solver.layout
@@ -63,7 +68,7 @@ class ExactProjection:
         self.means = averaging(self.groups, self.weights) @ self.design
         self.within = sparse.csr_array(self.design - self.means[self.groups.codes])
         schur = (self.within.T @ sparse.diags_array(self.weights) @ self.within).toarray()
-        self.inverse = generalized_inverse(schur, (self.design**2).T @ self.weights)[0]
+        self.inverse, _ = generalized_inverse(schur, (self.design**2).T @ self.weights)
 
     @cached_property
     def primary_share(self) -> Floats:

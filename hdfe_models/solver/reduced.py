@@ -67,13 +67,13 @@ class ReducedSystem:
         self.size, self._first_small = schur.size, len(schur.diagonal)
         self._low_rank: Any
         self._low_rank, self._corner = schur.low_rank() if len(schur.hub_inverse) else (None, schur.corner)
-        self._corner_inverse = generalized_inverse(schur.corner, schur.corner_scale)[0]
+        self._corner_inverse, _ = generalized_inverse(schur.corner, schur.corner_scale)
         self._work_rows = self.size + len(schur.hub_inverse) * len(schur.is_slope)
         self._factors = in_parallel(self._first_factor, range(len(schur.is_slope)), schur.upper.nnz)
 
     @cached_property
     def _full_factors(self) -> list[Factor]:
-        return [self._factor(term) if self._is_dense(term) else own for term, own in enumerate(self._factors)]
+        return [self._factor(term) if self._is_dense(term) else factor for term, factor in enumerate(self._factors)]
 
     def _is_dense(self, term: int) -> bool:
         start, stop = self.schur.offsets[term : term + 2]

@@ -1,4 +1,14 @@
-"""The Schur complement that is left when the primary term is eliminated."""
+"""The Schur complement that is left when the primary term is eliminated.
+
+With Z₁ the primary term's design, Z₂ that of the others and W the weights,
+
+    inverse  = (Z₁'WZ₁ + primary_ridge)⁻¹,  which is diagonal
+    coupling = Z₁'WZ₂
+    S        = Z₂'WZ₂ + diag(ridge) - coupling' inverse coupling
+
+For workers and firms without ridges, S is the Laplacian of the graph in which movers link firms. It is the firm
+dummies' cross-product once they are demeaned by worker, as in FEiLSDVj (Andrews, Schank and Upward 2004, §3.1).
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +21,7 @@ from hdfe_models.core.types import Floats, Ints, or_empty
 from hdfe_models.solver.terms import Layout
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Schur:
     """S = upper + upper' + diag(diagonal) + the dense corner - the hubs' rank-one terms.
 
@@ -35,16 +45,16 @@ class Schur:
 
     def __add__(self, other: "Schur") -> "Schur":
         return Schur(
-            self.offsets,
-            self.is_slope,
-            self.upper + other.upper,
-            self.diagonal + other.diagonal,
-            self.excess + other.excess,
-            self.corner + other.corner,
-            self.corner_scale + other.corner_scale,
-            sparse.vstack([self.hubs, other.hubs], format="csr"),
-            np.concatenate([self.hub_inverse, other.hub_inverse]),
-            self.hub_ridge,
+            offsets=self.offsets,
+            is_slope=self.is_slope,
+            upper=self.upper + other.upper,
+            diagonal=self.diagonal + other.diagonal,
+            excess=self.excess + other.excess,
+            corner=self.corner + other.corner,
+            corner_scale=self.corner_scale + other.corner_scale,
+            hubs=sparse.vstack([self.hubs, other.hubs], format="csr"),
+            hub_inverse=np.concatenate([self.hub_inverse, other.hub_inverse]),
+            hub_ridge=self.hub_ridge,
         )
 
     def low_rank(self) -> tuple[sparse.csr_array, Floats]:
@@ -85,7 +95,7 @@ def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ri
         return indices[:used].copy(), data[:used].copy()
 
     parts = max(2 * thread_count(layout.rows), layout.rows // 500_000)
-    tasks = [(term, *span) for term in range(count) for span in spans(len(incidence[term][0]) - 1, parts)]
+    tasks = [(term, *span) for term, (starts, _) in enumerate(incidence) for span in spans(len(starts) - 1, parts)]
     pieces = in_parallel(sparse_rows, tasks, layout.rows) or [(np.empty(0, np.int32), np.empty(0))]
     indices, data = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     del pieces
@@ -114,7 +124,16 @@ def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ri
     corner_scale = summed[-1] + ridge[first_small:]
     offsets = layout.offsets[: count + 1]
     return Schur(
-        offsets, is_slope, upper, diagonal, excess, corner, corner_scale, hubs, inverse[layout.hubs], primary_ridge
+        offsets=offsets,
+        is_slope=is_slope,
+        upper=upper,
+        diagonal=diagonal,
+        excess=excess,
+        corner=corner,
+        corner_scale=corner_scale,
+        hubs=hubs,
+        hub_inverse=inverse[layout.hubs],
+        hub_ridge=primary_ridge,
     )
 
 

@@ -1,4 +1,18 @@
-"""Weighted least squares on many effects, built once and reused across right-hand sides."""
+"""Weighted least squares on many effects, built once and reused across right-hand sides.
+
+For a column x, with Z the terms' design and W the weights, the coefficients α and the residual x - Zα come from
+
+    (Z'WZ + ridge) α = Z'Wx
+
+Split Z into the primary term Z₁, whose block is diagonal, and the others Z₂. Then, with S as in schur.py,
+
+    inverse = (Z₁'WZ₁ + ridge₁)⁻¹
+    rhs     = Z₂'W (x - Z₁ inverse Z₁'Wx)        a pass over the rows (elimination.py)
+    S α₂    = rhs                                conjugate gradients (reduced.py); α₂ is `solution`
+    α₁      = inverse Z₁'W (x - Z₂α₂)            another pass; α₁ is `primary`
+
+The second pass also gives the true residual of the equations, on which the solve repeats until it is within `tol`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -64,11 +78,11 @@ class Solver:
     ) -> Projection:
         """Replace each column by its residual, in place. `start` is earlier coefficients."""
         if not self.terms:
-            return Projection(0, 0.0, [])
+            return Projection(iterations=0, accuracy=0.0, coefficients=[])
         assert columns.flags.c_contiguous and columns.dtype == np.float64 and columns.shape[1] == self.layout.rows
         layout = self.layout
         precision = self.precision if tol is None else replace(self.precision, tol=tol)
-        found = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
+        by_term = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
         lanes, blocks = lane_plan(len(columns))
 
         def run(block: slice) -> tuple[int, float]:
@@ -82,13 +96,13 @@ class Solver:
             outcome = self._refine(work, solution, primary, start is not None, precision, tick)
             if layout.order is not None:
                 columns[block, layout.order] = work
-            for index, out in enumerate(found):
+            for index, out in enumerate(by_term):
                 source = primary if index == layout.primary and primary is not None else solution[layout.block(index)]
                 out[block] = source.T[: len(work)]
             return outcome
 
         iterations, accuracies = zip((0, 0.0), *in_parallel(run, blocks, layout.rows), strict=True)
-        return Projection(max(iterations), max(accuracies), found)
+        return Projection(iterations=max(iterations), accuracy=max(accuracies), coefficients=by_term)
 
     def _refine(
         self,
@@ -130,4 +144,5 @@ class Solver:
     def residual(self, column: Floats, tol: float | None = None) -> tuple[Floats, list[Floats]]:
         """One column's residual and coefficients; the column itself is left alone."""
         work = np.array(column, float, ndmin=2)
-        return work[0], [found[0] for found in self.project(work, coefficients=True, tol=tol).coefficients]
+        projection = self.project(work, coefficients=True, tol=tol)
+        return work[0], [effects[0] for effects in projection.coefficients]

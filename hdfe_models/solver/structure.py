@@ -39,17 +39,17 @@ def center_effects(
     names = list(coefficients)
     for position in range(len(names) - 1, 0, -1):
         name = names[position]
-        own = coefficients[name]
+        effects = coefficients[name]
         for _ in range(200):
             moved = 0.0
             for larger in reversed(names[:position]):
-                found = linked(larger, name)
-                means = Groups(found.of_right, found.count).means(own, totals[name])
-                own -= means[:, found.of_right]
+                shared = linked(larger, name)
+                means = Groups(shared.of_right, shared.count).means(effects, totals[name])
+                effects -= means[:, shared.of_right]
                 if coefficients[larger].size:
-                    coefficients[larger][...] += means[:, found.of_left]
+                    coefficients[larger][...] += means[:, shared.of_left]
                 moved = max(moved, np.abs(means).max(initial=0))
-            if moved <= 1e-13 * np.abs(own).max(initial=0) or position == 1:
+            if moved <= 1e-13 * np.abs(effects).max(initial=0) or position == 1:
                 break
 
 
@@ -93,10 +93,10 @@ class Structure:
         """A slope that a finer effect spans, as worker:firm[year] spans worker[age], is left with zeros."""
         for finer in dict.fromkeys(other.groups for other in self.intercepts + self.slopes):
             if finer is not term.groups and finer.within(term.groups) and not self._remainder(term, finer)[0].any():
-                return Term(term.name, term.groups, np.zeros(len(finer.codes)))
+                return Term(name=term.name, groups=term.groups, values=np.zeros(len(finer.codes)))
         values, loadings = self._remainder(term, term.groups)
         self._loadings += loadings
-        return Term(term.name, term.groups, values)
+        return Term(name=term.name, groups=term.groups, values=values)
 
     def components(self, larger: str, smaller: str) -> Components:
         if (larger, smaller) not in self._components:
@@ -112,8 +112,8 @@ class Structure:
                 count = count_components(one.groups, two.groups) if one.values is two.values else 0
             elif one.groups is not two.groups and one.groups.is_constant(two.values):
                 # As in worker[year] + year: a common slope is already among the year effects.
-                found = components(two.groups, one.groups)
-                count = len(np.unique(found.of_left[self._varying[name]]))
+                linked = components(two.groups, one.groups)
+                count = len(np.unique(linked.of_left[self._varying[name]]))
             else:
                 count = 0
             self._shared[earlier, name] = count
@@ -149,18 +149,18 @@ class Structure:
         anchors = {term.name: np.zeros(term.size) for term in self.active}
         for position, term in enumerate(self.intercepts[1:], 1):
             options = (self.components(larger.name, term.name) for larger in self.intercepts[:position])
-            found = max(options, key=lambda option: option.count)
-            anchors[term.name][Groups(found.of_right, found.count).first_rows()] = 1
+            finest = max(options, key=lambda option: option.count)
+            anchors[term.name][Groups(finest.of_right, finest.count).first_rows()] = 1
         for name, levels in self._varying.items():
             anchors[name] += 1
             anchors[name][levels] = 0
         rng = np.random.default_rng(0)
         # Beyond pairs, as in worker + year + age, redundancies show as coefficients that a fit cannot recover.
         for _ in range(_MOST_HIDDEN_REDUNDANCIES if len(self.active) > 2 else 0):
-            ridges: list[float | Floats] = [own if own.any() else 0.0 for own in anchors.values()]
-            drawn = [rng.normal(size=len(own)) * (own == 0) for own in anchors.values()]
-            fit = np.sum([term.expand(own) for term, own in zip(self.active, drawn, strict=True)], axis=0)
-            recovered = Solver(self.active, ridges=ridges).residual(fit, RECOVERY_TOL)[1]
+            ridges: list[float | Floats] = [ridge if ridge.any() else 0.0 for ridge in anchors.values()]
+            drawn = [rng.normal(size=len(ridge)) * (ridge == 0) for ridge in anchors.values()]
+            fit = np.sum([term.expand(effects) for term, effects in zip(self.active, drawn, strict=True)], axis=0)
+            _, recovered = Solver(self.active, ridges=ridges).residual(fit, RECOVERY_TOL)
             misses = [np.abs(one - two) for one, two in zip(drawn, recovered, strict=True)][1:]
             worst = int(np.argmax([miss.max() for miss in misses]))
             if misses[worst].max() < 1e-4:
@@ -177,7 +177,7 @@ class Structure:
 
     def normalized(self, coefficients: Sequence[Floats]) -> dict[str, Floats]:
         """The solver's coefficients, shaped (columns, levels), as users see them, in formula order."""
-        named = {term.name: own.copy() for term, own in zip(self.active, coefficients, strict=True)}
+        named = {term.name: effects.copy() for term, effects in zip(self.active, coefficients, strict=True)}
         for slope, earlier, loading in reversed(self._loadings):
             shift = loading * named[slope]
             if earlier in self.spanned:
@@ -195,13 +195,14 @@ class Structure:
         parts = Structure([self.terms[name].take(first) for name, by in self.spanned.items() if by == spanning], totals)
         mean = coefficients @ totals[:, None] / totals.sum()
         rest = coefficients - mean
-        found = Solver(parts.active, totals).project(rest, coefficients=True, tol=RECOVERY_TOL)
-        return parts.normalized(found.coefficients) | {spanning: rest + mean}
+        projection = Solver(parts.active, totals).project(rest, coefficients=True, tol=RECOVERY_TOL)
+        return parts.normalized(projection.coefficients) | {spanning: rest + mean}
 
     def recover(self, solver: Solver, column: Floats) -> dict[str, Floats]:
         """The normalised effects that best fit one column."""
-        found = solver.residual(column, min(RECOVERY_TOL, solver.precision.tol))[1]
-        return {name: own[0] for name, own in self.normalized([own[None] for own in found]).items()}
+        _, coefficients = solver.residual(column, min(RECOVERY_TOL, solver.precision.tol))
+        named = self.normalized([effects[None] for effects in coefficients])
+        return {name: effects[0] for name, effects in named.items()}
 
     def null_direction(self, solver: Solver) -> dict[str, Floats]:
         """Random coefficients whose fit is zero on every row. What they leave unchanged is identified."""
@@ -211,7 +212,7 @@ class Structure:
             if term.values is not None:
                 drawn[name] /= np.abs(term.values).max() or 1
         fit = np.sum([term.expand(drawn[name]) for name, term in self.terms.items()], axis=0)
-        return {name: drawn[name] - own for name, own in self.recover(solver, fit).items()}
+        return {name: drawn[name] - recovered for name, recovered in self.recover(solver, fit).items()}
 
     def undetermined_share(self, null: Mapping[str, Floats]) -> float:
         """The share of rows with an effect that neither the data nor the normalisation pins down."""
@@ -223,6 +224,6 @@ class Structure:
         self.center(left)
         shares = []
         for term in self.intercepts:
-            own = term.expand(left[term.name][0])
-            shares.append(np.mean(np.abs(own - np.median(own)) > 1e-4))
+            by_row = term.expand(left[term.name][0])
+            shares.append(np.mean(np.abs(by_row - np.median(by_row)) > 1e-4))
         return float(max(shares))

@@ -36,7 +36,9 @@ class Term:
         return self.groups.sums(columns, weights if self.values is None else weighted(self.values, weights))
 
     def take(self, rows: Ints) -> "Term":
-        return Term(self.name, self.groups.take(rows), None if self.values is None else self.values[rows])
+        return Term(
+            name=self.name, groups=self.groups.take(rows), values=None if self.values is None else self.values[rows]
+        )
 
 
 def by_size(terms: Sequence[Term]) -> list[int]:
@@ -110,12 +112,13 @@ class Layout:
 
     def incidence(self, position: int, with_stayers: bool) -> tuple[Ints, Ints]:
         """For each level of a sparse term, the primary groups that it touches, in CSR form."""
-        key = (position, with_stayers or bool(self.slope_of[position] >= 0))
+        keeps_stayers = with_stayers or bool(self.slope_of[position] >= 0)
+        key = (position, keeps_stayers)
         if key not in self._incidence:
             first, size = self.offsets[position], int(self.offsets[position + 1] - self.offsets[position])
             levels, groups = np.empty((2, self.rows), np.int32)
             stamp = np.full(size, -1, np.int32)
-            count = _touches(self.starts, self.codes, position, first, key[1], self.hubs, stamp, levels, groups)
+            count = _touches(self.starts, self.codes, position, first, keeps_stayers, self.hubs, stamp, levels, groups)
             order, starts = Groups(levels[:count], size).order()
             self._incidence[key] = starts, groups[order]
         return self._incidence[key]

@@ -1,10 +1,18 @@
-"""Traces of the inverse, and the log-determinant, of a solver's full system.
+"""Traces of the inverse, and the log-determinant, of a solver's full system C = Z'WZ + ridge.
 
-Random-effects likelihoods need both. Two engines share one interface: an exact factorisation, and
-random probes with conjugate gradients.
+Random-effects likelihoods need both. With S, `inverse` and `coupling` as in schur.py, and scaled = inverse coupling:
+
+    log|C|                          = log|S| - Σ log inverse
+    tr(the primary's block of C⁻¹)  = Σ inverse + tr(scaled S⁻¹ scaled')
+    tr(another term's block of C⁻¹) = tr(its block of S⁻¹)
+
+Two engines share one interface. One factorises S exactly. The other takes tr(A) as the mean of z'Az over probes z of
+random signs (Hutchinson 1989), with conjugate gradients for S⁻¹z, and Lanczos quadrature for log|S| = tr(log S)
+(Ubaru, Chen and Saad 2017).
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -66,49 +74,67 @@ def _independent_nodes(solver: Solver) -> Bools:
     return chosen
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Factored:
+    """One solver's S⁻¹ = diag(reciprocals) + lift core_inverse lift'."""
+
+    solver: Solver
+    reciprocals: Floats
+    lift: sparse.csr_array
+    core_inverse: Floats
+    log_determinant: float
+
+
 class ExactTraces:
     """Eliminates the independent unknowns, and inverts the dense core that is left.
 
-    With U = [-D⁻¹B; I], S⁻¹ = diag(D⁻¹, 0) + U core⁻¹ U'.
+    With S = [D, B; B', E] and D diagonal, core = E - B'D⁻¹B, lift = [-D⁻¹B; I], and the reciprocals are those of D.
     """
 
     def __init__(self, solver: Solver, sparse_nodes: Bools) -> None:
         self._coupling = solver.layout.coupling(solver.weights)
         self._is_sparse = sparse_nodes
-        self._latest: tuple[Solver, Floats, sparse.csr_array, Floats, float] | None = None
+        self._latest: _Factored | None = None
 
-    def _factor(self, solver: Solver) -> tuple[Floats, sparse.csr_array, Floats, float]:
-        if self._latest is None or self._latest[0] is not solver:
+    def _factor(self, solver: Solver) -> _Factored:
+        if self._latest is None or self._latest.solver is not solver:
             matrix = solver.system.schur.matrix()
             pivots, core = matrix.diagonal(), np.flatnonzero(~self._is_sparse)
             reciprocals = np.divide(1, pivots, out=np.zeros(len(pivots)), where=self._is_sparse)
             lift = (sparse.eye_array(len(pivots), format="csr") - sparse.diags_array(reciprocals) @ matrix)[:, core]
             inverse, log_determinant = generalized_inverse((matrix[core] @ lift).toarray(), pivots[core])
             log_determinant += np.log(pivots[self._is_sparse]).sum()
-            self._latest = solver, reciprocals, sparse.csr_array(lift), inverse, float(log_determinant)
-        return self._latest[1:]
+            self._latest = _Factored(
+                solver=solver,
+                reciprocals=reciprocals,
+                lift=sparse.csr_array(lift),
+                core_inverse=inverse,
+                log_determinant=float(log_determinant),
+            )
+        return self._latest
 
     def evaluate(self, solver: Solver, terms: Sequence[int]) -> list[Noisy]:
-        reciprocals, lift, inverse, _ = self._factor(solver)
+        factored = self._factor(solver)
+        reciprocals, lift = factored.reciprocals, factored.lift
 
         def against_inverse(matrix: sparse.csr_array) -> float:
             entries = matrix.tocoo()
-            return float(np.sum(entries.data * inverse[entries.row, entries.col]))
+            return float(np.sum(entries.data * factored.core_inverse[entries.row, entries.col]))
 
         traces = []
         for term in terms:
             if term == solver.layout.primary:
                 scaled = sparse.diags_array(solver.elimination.inverse) @ self._coupling
                 outer = sparse.csr_array(scaled.T @ scaled)
-                own = solver.elimination.inverse.sum() + np.sum(reciprocals * outer.diagonal())
-                traces.append(Noisy(float(own) + against_inverse(lift.T @ (outer @ lift))))
+                diagonal_part = solver.elimination.inverse.sum() + np.sum(reciprocals * outer.diagonal())
+                traces.append(Noisy(float(diagonal_part) + against_inverse(lift.T @ (outer @ lift))))
             else:
                 block = solver.layout.block(term)
                 traces.append(Noisy(float(reciprocals[block].sum()) + against_inverse(lift[block].T @ lift[block])))
         return traces
 
     def log_determinant(self, solver: Solver) -> Noisy:
-        return Noisy(_primary_log_determinant(solver) + self._factor(solver)[3])
+        return Noisy(_primary_log_determinant(solver) + self._factor(solver).log_determinant)
 
 
 class ProbedTraces:
@@ -130,9 +156,9 @@ class ProbedTraces:
 
     def _trace(self, solver: Solver, term: int) -> Noisy:
         layout, size, inverse = self._layout, len(self._keys[term]), solver.elimination.inverse
-        own = float(inverse.sum()) if term == layout.primary else 0.0
+        known = float(inverse.sum()) if term == layout.primary else 0.0
         if not layout.size:
-            return Noisy(own)
+            return Noisy(known)
         exhaustive = size <= self._blocks * DRAWS_PER_BLOCK  # unit vectors then give the trace exactly
         coupling = self._coupling
 
@@ -150,7 +176,7 @@ class ProbedTraces:
 
         blocks = -(-size // DRAWS_PER_BLOCK) if exhaustive else self._blocks
         values = np.concatenate(in_parallel(run, range(blocks), layout.rows))
-        return Noisy(own + float(values.sum())) if exhaustive else _average(values, own)
+        return Noisy(known + float(values.sum())) if exhaustive else _average(values, known)
 
     def log_determinant(self, solver: Solver) -> Noisy:
         """With S scaled to unit diagonal, I + E, only log(I + E) - E + E²/2 is left to the probes."""
@@ -172,7 +198,7 @@ class ProbedTraces:
 
 
 def _average(values: Floats, offset: float) -> Noisy:
-    return Noisy(offset + float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
+    return Noisy(value=offset + float(values.mean()), error=float(values.std(ddof=1) / np.sqrt(len(values))))
 
 
 def _quadrature(solver: Solver, scale: Floats, vector: Floats, second_order: bool) -> Floats:
