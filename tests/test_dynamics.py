@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import brentq
 
 import hdfe_models as hm
-from hdfe_models.analysis import moment
+from hdfe_models.analysis.dynamics import moment_equation
 from tests import dense
 from tests.dense import dummies
 
@@ -76,7 +76,7 @@ def test_bootstrap_equals_a_plain_loop(dynamic, start):
     from hdfe_models.core.draws import signs
 
     res = fit(dynamic, "L(lnw) + L(lnw, 2) + x", weights="w")
-    df, sample, rho = dynamic[res.sample.mask], res._source.sample, res.params.to_numpy()[:2]
+    df, sample, rho = dynamic[res.sample.mask], res._source.fit.sample, res.params.to_numpy()[:2]
     drift = res.fittedvalues - df[["lag1", "lag2"]] @ rho
     estimates = []
     for flips in signs(sample.keys, 0, 0)[:, sample.frame_order]:
@@ -108,7 +108,7 @@ def test_moment_solves_the_dense_equation(dynamic, effects, monkeypatch):
 
     root = brentq(equation, res.params["L(lnw)"], 0.8)
     assert res.bias_correct("moment").params["L(lnw)"] == pytest.approx(root, abs=1e-8)
-    monkeypatch.setattr(moment, "_EXACT_ROWS", 0)
+    monkeypatch.setattr(moment_equation, "_EXACT_ROWS", 0)
     assert res.bias_correct("moment").params["L(lnw)"] == pytest.approx(root, abs=2e-3)
 
 

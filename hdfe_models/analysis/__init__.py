@@ -1,1 +1,1 @@
-"""Decompositions, bias corrections and mobility statistics."""
+"""What follows from a fit, with a folder per topic."""

@@ -28,7 +28,7 @@ _OF_CENTERED, _OF_RAW = 1e-13, 1e-31
 _ILL_CONDITIONED = 1e-7
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Moments:
     """The columns before projection, once `shift` is taken off them."""
 

@@ -10,7 +10,7 @@ from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.inference.tests import HypothesisTest
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     kept: list[int]  # the explanatory columns that have a coefficient
     dropped: dict[int, str]  # and why the others have none

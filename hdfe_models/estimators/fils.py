@@ -32,7 +32,7 @@ _RUNAWAY = 5
 _LOOSER = 1e3  # times tol. Each iteration starts from the last fit, so solver errors do not add up
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Schedule:
     burn_in: int
     mc_tol: float

@@ -45,7 +45,7 @@ _BOUNDARY, _ZERO = 1e-5, 1e-13
 STEP_TOL = 1e-4  # in standard errors
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     restricted: bool
     path: str

@@ -35,7 +35,7 @@ class Solved:
         return self.regression.bread @ self.stored[:-1]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     columns: Floats  # the regressors, then the outcome
     terms: Sequence[Term]

@@ -40,7 +40,7 @@ class Covariance:
     clusters: dict[str, int] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Sandwich:
     """An estimator's error as a sum over rows: estimate - truth ≈ bread @ design @ residual."""
 
@@ -53,7 +53,7 @@ class Sandwich:
     crossed: Sequence[tuple[Groups, Floats, float]] = ()  # random effects: groups, row weights, variance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Counts:
     """What the small-sample factors need."""
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any, Self
 
+from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.errors import FormulaError, InputTypeError, OptionError, UnsupportedError, check_count
 from hdfe_models.formula.parser import parse
 from hdfe_models.formula.spec import Formula
-from hdfe_models.results.covariances import Request
 from hdfe_models.sample.build import build_sample
 from hdfe_models.sample.expressions import Namespace, Scope
 from hdfe_models.sample.frames import Frame

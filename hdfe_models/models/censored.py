@@ -1,32 +1,27 @@
 """The censored model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.fit import Fit, problem_of, terms_of
+from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.core.progress import Progress
-from hdfe_models.core.types import Floats, or_ones
 from hdfe_models.errors import OptionError, UnsupportedError, check_choice, check_count, counted, warn
-from hdfe_models.estimators.censored_levels import complete_index
-from hdfe_models.estimators.estimate import Estimate, residual_df
-from hdfe_models.estimators.fils import Schedule, fils
-from hdfe_models.estimators.problem import Solved
-from hdfe_models.estimators.tobit import STEP_TOL, CensoredLikelihood, tobit
+from hdfe_models.estimators.fils import Schedule
+from hdfe_models.estimators.tobit import STEP_TOL
+from hdfe_models.fits.base import terms_of
+from hdfe_models.fits.censored import fit_censored
 from hdfe_models.formula.spec import Formula
 from hdfe_models.models.base import Model, read_precision
+from hdfe_models.models.fixed_effects import FixedEffects
 from hdfe_models.results.assemble import new_record, with_covariance
 from hdfe_models.results.censored import CensoredResults
-from hdfe_models.results.covariances import Request
-from hdfe_models.sample.columns import linear_index
+from hdfe_models.results.sources import InMemory
 from hdfe_models.sample.sample import Sample
 from hdfe_models.sample.selection import CENSORED_LEVELS
-from hdfe_models.solver.reduced import Precision
-from hdfe_models.solver.solver import Solver
-from hdfe_models.solver.structure import Structure
 
 
 class Censored(Model):
@@ -100,9 +95,10 @@ class Censored(Model):
         sample = self._sample_for(request)
         notes = _report_censored_levels(sample)
         with Progress("FILS" if method == "fils" else "Tobit", show=progress) as bar:
-            fit, trace = _fit(sample, method, precision, Schedule(burn_in, mc_tol, maxiter, seed), bar.advance)
+            schedule = Schedule(burn_in=burn_in, mc_tol=mc_tol, maxiter=maxiter, seed=seed)
+            fit = fit_censored(sample, method, precision, schedule, bar.advance)
         frames = {}
-        if trace is not None:
+        if (trace := fit.trace) is not None:
             names = [*(column.name for column in fit.columns), "sigma"]
             frames["trace"] = pd.DataFrame(trace, pd.RangeIndex(1, len(trace) + 1, name="iteration"), names)
             notes.append(
@@ -121,7 +117,7 @@ class Censored(Model):
                 "With this many effects, maximum likelihood biases σ and the non-robust errors down. Cluster them."
             )
         record = replace(new_record(fit, mc_tol if method == "fils" else STEP_TOL, notes), frames=frames)
-        return CensoredResults(with_covariance(record, fit, request), fit, self, request)
+        return CensoredResults(with_covariance(record, fit, request), InMemory(fit, FixedEffects), self, request)
 
 
 def _report_censored_levels(sample: Sample) -> list[str]:
@@ -137,59 +133,3 @@ def _report_censored_levels(sample: Sample) -> list[str]:
         return [f"Kept under a normal prior: {what}."]
     warn(f"Dropped {what}: their effects are not finite. Pass censored_levels='prior' to keep them.")
     return [f"Dropped {what}."]
-
-
-def _fit(
-    sample: Sample, method: str, precision: Precision, schedule: Schedule, tick: Callable[[], None]
-) -> tuple[Fit, Floats | None]:
-    assert sample.limits is not None
-    problem = problem_of(sample, precision)
-    outcome = np.clip(problem.columns[-1], sample.limits.lower, sample.limits.upper, out=problem.columns[-1]).copy()
-    side = sample.limits.side(outcome)
-    if sample.weights is not None:  # weights that sum to the observations leave σ the error's own
-        problem = replace(problem, weights=sample.weights * (sample.nobs / sample.weights.sum()))
-    weights, partial = problem.weights, sample.identified is not None and not sample.identified.all()
-    rows: Any = np.flatnonzero(sample.identified) if partial and sample.identified is not None else slice(None)
-    frequency = None if sample.frequency is None else sample.frequency[rows]
-    linear = (problem.take(rows) if partial else problem).solve(tick)
-    del problem
-    nobs = len(side[rows]) if frequency is None else round(frequency.sum())
-    df_resid = residual_df(nobs, len(linear.regression.kept) + linear.structure.rank())
-    likelihood = CensoredLikelihood(linear, outcome[rows], side[rows], nobs)
-    linear = likelihood.linear
-    trace, extra = (
-        None,
-        {"censored_share": float(np.average(side != 0, weights=sample.frequency)), "variance_parameters": 1.0},
-    )
-    if method == "tobit":
-        estimate = tobit(likelihood, schedule.maxiter, tick)
-    else:
-        estimate, trace = fils(likelihood, df_resid, sample.keys[rows], frequency, schedule, tick)
-        del estimate.statistics["llf"]
-    if estimate.statistics.pop("least_information") < 1e-4:
-        warn("A regressor predicts the censoring almost perfectly, so its slope is not finite. Drop it or its rows.")
-    estimate = replace(estimate, statistics=estimate.statistics | extra)
-    if not partial:
-        return Fit(method, sample, linear.structure, linear.solver, estimate, sample.explanatory), trace
-    structure = Structure(terms_of(sample), weights)
-    estimate = _extend(estimate, linear, sample, outcome, side, or_ones(weights, sample.size))
-    return Fit(
-        method, sample, structure, Solver(structure.active, weights, precision), estimate, sample.explanatory
-    ), trace
-
-
-def _extend(
-    estimate: Estimate, linear: Solved, sample: Sample, outcome: Floats, side: np.ndarray, weights: Floats
-) -> Estimate:
-    """From the identified rows to all of them. The others have no score."""
-    identified, sandwich = sample.identified, estimate.sandwich
-    assert identified is not None and estimate.fixed_part is not None
-    index = linear_index([sample.explanatory[position] for position in estimate.kept], estimate.params, sample.size)
-    known = linear.structure.recover(linear.solver, estimate.fixed_part - index[identified])
-    index = complete_index(
-        index, terms_of(sample), known, identified, outcome, side, weights, estimate.statistics["sigma"]
-    )
-    scores = np.zeros((len(sandwich.design), sample.size))
-    scores[:, identified] = sandwich.design
-    sandwich = replace(sandwich, design=scores, residual=np.ones(sample.size))
-    return replace(estimate, sandwich=sandwich, residual=outcome - index, fixed_part=index)

@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.decomposition.variance import Decomposed, Split
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats
 from hdfe_models.estimators.linear import Regression
+from hdfe_models.fits.base import FirstStages, warn_of_dropped
+from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.formula.spec import Formula
 from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, moment_covariance, robust
 from hdfe_models.partitioned.fit import PartitionedFit, PartitionedSample
 from hdfe_models.partitioned.plan import Plan, unsupported
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.report.record import Convergence, EffectInfo, Record
-from hdfe_models.results.assemble import sample_notes, warn_of_dropped, with_first_stages
-from hdfe_models.results.covariances import Request
+from hdfe_models.results.assemble import sample_notes
+from hdfe_models.results.sources import Saved, Source
 from hdfe_models.sample.expressions import Namespace
 from hdfe_models.sample.options import Options
 from hdfe_models.solver.reduced import Precision
@@ -50,14 +54,18 @@ class PartitionedModel:
             slopes = len(regression.kept)
             df = sample.nobs - slopes - rank
             if kind == "nonrobust":
-                return Covariance(regression.rss / df * regression.unscaled, kind, df), None
+                return Covariance(matrix=regression.rss / df * regression.unscaled, kind=kind, df=df), None
             parts = fit.meats(regression)
             matrix = robust(
-                kind, regression.bread, parts, Counts(sample.nobs, slopes + rank, slopes + rank_outside), sizes
+                kind,
+                regression.bread,
+                parts,
+                Counts(nobs=sample.nobs, parameters=slopes + rank, parameters_outside_clusters=slopes + rank_outside),
+                sizes,
             )
-            return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), moment_covariance(
-                parts, sample.nobs, rank_outside
-            )
+            return Covariance(
+                matrix=matrix, kind=kind, df=min(sizes.values()) - 1 if sizes else df, clusters=sizes
+            ), moment_covariance(parts, sample.nobs, rank_outside)
 
         statistics = main.statistics(sample.nobs, rank, sample.log_weights)
         dropped = {fit.names[at]: why for own in (main, *fit.stages.values()) for at, why in own.dropped.items()}
@@ -73,7 +81,7 @@ class PartitionedModel:
             nobs=sample.nobs,
             df_resid=sample.nobs - rank - len(main.kept),
             statistics=statistics,
-            convergence=Convergence(fit.iterations, fit.accuracy, precision.tol),
+            convergence=Convergence(iterations=fit.iterations, accuracy=fit.accuracy, tol=precision.tol),
             effects=tuple(EffectInfo(name, sample.sizes[factors]) for name, factors in plan.effects.items()),
             rows_in_data=sample.rows_in_data,
             rows_dropped=sample.dropped,
@@ -83,13 +91,12 @@ class PartitionedModel:
         if not fit.stages:
             return record
         record = replace(record, statistics={name: value for name, value in statistics.items() if name != "llf"})
-        return with_first_stages(
-            record, main, fit.stages, fit.names, fit.exogenous, lambda stage: covariance(stage)[0], meat
-        )
+        regressions = FirstStages(main=main, stages=fit.stages, names=fit.names, exogenous=fit.exogenous)
+        return with_first_stages(record, regressions, lambda stage: covariance(stage)[0], meat)
 
 
 @dataclass(frozen=True, eq=False)
-class PartitionedSource:
+class PartitionedSource(Source):
     """What results can still ask of the partitions."""
 
     model: PartitionedModel
@@ -99,8 +106,14 @@ class PartitionedSource:
     def effect_series(self) -> dict[str, pd.Series]:
         return self.fit.effect_series()
 
-    def variance_decomposition(self, groups: Any) -> pd.DataFrame:
-        return self.fit.variance_decomposition(groups)
+    def decompose(self, split: Split) -> Decomposed:
+        if not split.is_plain:
+            return super().decompose(split)
+        return Decomposed(nobs=self.fit.sample.nobs, cov=self.fit.variance_decomposition(split.groups))
+
+    def portable(self) -> Source:
+        """The partitions stay behind."""
+        return Saved(self.effect_series() if self.fit.sample.plan.effects else {})
 
     def with_covariance(self, record: Record, request: Request) -> Record:
         """The stored blocks lack other cluster columns, so this fits again."""

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.fit import Fit, problem_of, terms_of
+from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.core.progress import Progress
 from hdfe_models.errors import DataError, check_choice, check_count, warn
-from hdfe_models.estimators.estimate import log_weight_sum
-from hdfe_models.estimators.mixed import STEP_TOL, MixedFit, Settings, fit_mixed
+from hdfe_models.estimators.mixed import STEP_TOL, MixedFit, Settings
+from hdfe_models.fits.base import terms_of
+from hdfe_models.fits.random_effects import fit_random_effects
 from hdfe_models.formula.spec import Formula
 from hdfe_models.models.base import Model, read_precision
-from hdfe_models.models.controls import Controls
+from hdfe_models.models.fixed_effects import FixedEffects
 from hdfe_models.results.assemble import new_record, with_covariance
-from hdfe_models.results.covariances import Request
 from hdfe_models.results.random_effects import RandomEffectsResults
+from hdfe_models.results.sources import InMemory
 from hdfe_models.sample.sample import Sample
 
 
@@ -92,32 +93,20 @@ class RandomEffects(Model):
         method = "ifgls" if method == "ml" else method
         request, precision = Request.read(cov_type, cov_kwds, cluster, seed), read_precision(tol, maxiter, False)
         sample = self._sample_for(request)
-        controls = Controls(sample) if self._spec.endogenous else None
-        columns, random = sample.explanatory + (controls.columns if controls else []), terms_of(sample, random=True)
         with Progress(method.upper(), show=progress) as bar:
-            settings = Settings(method == "reml", path, maxiter, seed, probes, lambda: sample.keys, bar.advance)
-            linear, outcome = problem_of(sample, precision, columns).solve(), sample.outcome.array(sample.size)
-            mixed = fit_mixed(
-                linear, random, outcome, sample.nobs, log_weight_sum(sample.weights, sample.frequency), settings
+            settings = Settings(
+                restricted=method == "reml",
+                path=path,
+                maxiter=maxiter,
+                seed=seed,
+                probes=probes,
+                keys=lambda: sample.keys,
+                tick=bar.advance,
             )
-
-        names = [term.name for term in random]
-        blups = {
-            name: own * (variance > 0)
-            for name, own, variance in zip(names, mixed.gls.blups, mixed.variances, strict=False)
-        }
-        variances = dict(zip([*names, "residual"], mixed.variances, strict=True))
-        fit = Fit(
-            method, sample, linear.structure, linear.solver, mixed.estimate, columns, blups=blups, variances=variances
-        )
-        if controls:
-            fit = controls.completed(fit, mixed.gls)
-        record = new_record(
-            fit,
-            STEP_TOL,
-            _notes(mixed, names) + (controls.notes if controls else []),
-            controls.dropped if controls else None,
-        )
+            fit, mixed, controls = fit_random_effects(sample, precision, settings)
+        variances = fit.variances
+        notes = _notes(mixed, list(fit.blups)) + (controls.notes if controls else [])
+        record = new_record(fit, STEP_TOL, notes, controls.dropped if controls else None)
         table = {"variance": mixed.variances, "se": mixed.errors, "simulation_error": mixed.simulation_errors}
         parameters, llf = fit.parameters + len(variances), record.statistics["llf"]
         criteria = {"aic": 2 * (parameters - llf), "bic": float(parameters * np.log(sample.nobs) - 2 * llf)}
@@ -127,7 +116,7 @@ class RandomEffects(Model):
             frames={"variance_components": pd.DataFrame(table, list(variances))},
             stages=controls.records if controls else {},
         )
-        return RandomEffectsResults(with_covariance(record, fit, request), fit, self, request)
+        return RandomEffectsResults(with_covariance(record, fit, request), InMemory(fit, FixedEffects), self, request)
 
 
 def _notes(mixed: MixedFit, names: list[str]) -> list[str]:

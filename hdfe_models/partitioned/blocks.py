@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.decomposition import Members
+from hdfe_models.analysis.decomposition.parts import Members
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import combine, gram
 from hdfe_models.core.types import Bools, Floats, Ints, or_ones, weighted
@@ -27,7 +27,7 @@ from hdfe_models.solver.terms import Layout, Term
 PARTS = ("regressors", "instruments", "endogenous", "outcome")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Block:
     """The rows of the final sample, with the columns in the order of `PARTS`."""
 
@@ -68,7 +68,14 @@ def build_block(
         groups[plan.primary] = codes.groups[plan.primary].take(rows)
         labels = piece.labels[plan.primary][np.unique(codes.groups[plan.primary].codes[rows])]
     weights, frequency = (None if own is None else own[rows] for own in (piece.weights, piece.frequency))
-    return Block(stack(columns, len(rows)), names, groups, labels, weights, frequency)
+    return Block(
+        columns=stack(columns, len(rows)),
+        names=names,
+        groups=groups,
+        primary_labels=labels,
+        weights=weights,
+        frequency=frequency,
+    )
 
 
 def header(block: Block) -> tuple[list[tuple[str, str, str]], Floats]:
@@ -137,7 +144,10 @@ def scores(
     """Cross-products for clusters that lie whole in this partition, and score sums for those that do not."""
     columns = projector.project(block)[0]
     sandwich = Sandwich(
-        columns[:instruments], weighted(combine(combination, columns), block.weights), np.empty(0), None
+        design=columns[:instruments],
+        residual=weighted(combine(combination, columns), block.weights),
+        bread=np.empty(0),
+        classical=None,
     )
     if not plan.clusters:
         return meats(sandwich, {}, block.frequency), {}
@@ -163,7 +173,7 @@ def add_scores(one: tuple[dict[Any, Any], ...], two: tuple[dict[Any, Any], ...])
     return add(one[0], two[0]), {subset: merged(own, two[1][subset]) for subset, own in one[1].items()}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Recovery:
     """The fit's slopes and shared effects, from which a partition gets its primary effects."""
 

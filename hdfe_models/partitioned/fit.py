@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.decomposition import RESIDUAL, assign
-from hdfe_models.analysis.fit import unconnected_message
+from hdfe_models.analysis.decomposition.parts import RESIDUAL, assign
 from hdfe_models.core.groups import Components, Groups, components
 from hdfe_models.core.linalg import gram
 from hdfe_models.core.runtime import in_parallel
@@ -17,6 +16,7 @@ from hdfe_models.core.types import Bools, Floats
 from hdfe_models.errors import warn
 from hdfe_models.estimators.basis import Basis, Moments, factorize
 from hdfe_models.estimators.linear import Regression, two_stage
+from hdfe_models.fits.base import unconnected_message
 from hdfe_models.partitioned import blocks, pieces
 from hdfe_models.partitioned.pieces import Factors
 from hdfe_models.partitioned.plan import Plan, unsupported
@@ -167,7 +167,10 @@ class PartitionedFit:
             earlier = self.projector.solution
             self.projector = blocks.Projector(sample.active, shift, step if earlier is None else earlier + step)
         return factorize(
-            products, Moments(shift, sums, squares, float(weight), has_constant), intercept, bool(sample.active)
+            products,
+            Moments(shift=shift, sums=sums, squares=squares, weight=float(weight), centered=has_constant),
+            intercept,
+            bool(sample.active),
         )
 
     def meats(self, regression: Regression) -> dict[tuple[str, ...], Floats]:
@@ -195,7 +198,9 @@ class PartitionedFit:
             named = dict(zip(shared, np.split(combination[None] @ self.projector.solution, cuts, axis=1), strict=True))
             totals = {name: sample.totals[sample.active[name]] for name in shared}
             center_effects({primary[0]: np.empty((1, 0))} | named, totals, sample.components)
-        return blocks.Recovery(sample.active, combination, {name: own[0] for name, own in named.items()})
+        return blocks.Recovery(
+            effects=sample.active, combination=combination, shared={name: row[0] for name, row in named.items()}
+        )
 
     def effect_series(self) -> dict[str, pd.Series]:
         sample, recovery = self.sample, self._recovery

@@ -34,7 +34,7 @@ def held_bytes(value: Any) -> int:
     return int(getattr(value, "nbytes", 0))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Piece:
     """A partition's complete rows in order of the primary effect, with codes of its own."""
 
@@ -62,18 +62,18 @@ def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
     try:
         sample = build_sample(plan.formula, Scope(frame, plan.namespace, None), plan.options, missing)
     except NoRowsError as empty:
-        return Piece(frame.size, empty.dropped)
+        return Piece(rows=frame.size, dropped=empty.dropped)
     except DataError as error:
         raise DataError(f"In one partition: {error}") from error
     order = sample.groups(plan.primary).order()[0] if plan.primary else np.arange(sample.size)
     return Piece(
-        frame.size,
-        sample.selection.dropped,
-        partition[list(plan.variables)].take(sample.rows[order]).reset_index(drop=True),
-        {factors: sample.groups(factors).take(order) for factors in plan.groupings},
-        {factors: sample.levels(factors) for factors in plan.groupings},
-        None if sample.weights is None else sample.weights[order],
-        None if sample.frequency is None else sample.frequency[order],
+        rows=frame.size,
+        dropped=sample.selection.dropped,
+        frame=partition[list(plan.variables)].take(sample.rows[order]).reset_index(drop=True),
+        groups={factors: sample.groups(factors).take(order) for factors in plan.groupings},
+        labels={factors: sample.levels(factors) for factors in plan.groupings},
+        weights=None if sample.weights is None else sample.weights[order],
+        frequency=None if sample.frequency is None else sample.frequency[order],
     )
 
 

@@ -22,7 +22,7 @@ def unsupported(what: str, remedy: str) -> UnsupportedError:
     return UnsupportedError(f"{what} is not available on a Dask frame. {remedy}")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
     formula: Formula
     options: Options  # for one partition, which cannot tell singletons by itself
@@ -55,13 +55,15 @@ class Plan:
             raise unsupported("C() around an expression", "Make the expression a column first.")
         subset = scope.read(options.subset or "", python=True).variables.values()
         plan = cls(
-            formula,
-            replace(options, singletons="keep", panel=None, network=None),
-            namespace,
-            tuple(dict.fromkeys(item.name for expression in expressions for item in expression.variables.values())),
-            (*filter(None, given[:2]), *(item.name for item in subset)),
-            {effect.name: effect.factors for effect in formula.effects},
-            {},
+            formula=formula,
+            options=replace(options, singletons="keep", panel=None, network=None),
+            namespace=namespace,
+            variables=tuple(
+                dict.fromkeys(item.name for expression in expressions for item in expression.variables.values())
+            ),
+            filters=(*filter(None, given[:2]), *(item.name for item in subset)),
+            effects={effect.name: effect.factors for effect in formula.effects},
+            clusters={},
         )
         plan.select(data)
         return plan

@@ -9,6 +9,9 @@ from hdfe_models.core.types import Floats
 from hdfe_models.inference.covariance import Covariance
 from hdfe_models.inference.tests import HypothesisTest, critical_value, two_sided
 
+# Keys of `Record.tests`.
+FIRST_STAGE_F, OVERIDENTIFICATION = "first_stage_f:", "overidentification"
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -31,7 +34,7 @@ class EffectInfo:
     random: bool = False
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
     method: str
     formula: str

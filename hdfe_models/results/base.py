@@ -3,23 +3,25 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.fit import Fit
+from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.errors import InputTypeError, UnavailableError, check_count
+from hdfe_models.fits.base import Fit
 from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.report.adapters import effect_rows
-from hdfe_models.report.record import Convergence, Record
+from hdfe_models.report.record import FIRST_STAGE_F, OVERIDENTIFICATION, Convergence, Record
 from hdfe_models.report.regression_table import check_alpha
 from hdfe_models.report.summary import summarize
 from hdfe_models.report.table import FilePath, Summarized, Table
 from hdfe_models.results import contrasts, storage
-from hdfe_models.results.assemble import FIRST_STAGE_F, OVERIDENTIFICATION, with_covariance
-from hdfe_models.results.covariances import Request
 from hdfe_models.results.members import Effects, ModelNames, SampleReport
+from hdfe_models.results.sources import Saved, Source
+
+FitType = TypeVar("FitType", bound=Fit)
 
 
 def statistic(name: str, doc: str) -> Any:
@@ -35,19 +37,19 @@ def _coefficient(column: str, doc: str) -> Any:
     return property(lambda results: results._record.coefficients()[column].rename(None), doc=doc)
 
 
-class Results(Summarized):
+class Results(Summarized, Generic[FitType]):
     """Estimates and inference. Results do not change after the fit; members are handed out as copies."""
 
     def __init__(
         self,
         record: Record,
-        source: Any = None,
+        source: Source | None = None,
         model: Any = None,
         request: Request | None = None,
         effects: dict[str, pd.Series] | None = None,
     ) -> None:
-        self._record, self._source, self._model = record, source, model
-        self._request, self._saved_effects = request or Request(), effects
+        self._record, self._model = record, model
+        self._source, self._request = source or Saved(effects), request or Request()
 
     params = _coefficient("estimate", "The coefficients, by name.")
     bse = _coefficient("se", "Their standard errors.")
@@ -109,9 +111,13 @@ class Results(Summarized):
     def sample(self) -> SampleReport:
         """The rows used, and how many went for which reason."""
         record = self._record
-        mask = self._source.sample.selection.alive if isinstance(self._source, Fit) else None
         used = record.rows_in_data - sum(record.rows_dropped.values())
-        return SampleReport(record.rows_in_data, used, dict(record.rows_dropped), mask)
+        return SampleReport(
+            rows_in_data=record.rows_in_data,
+            rows_used=used,
+            dropped=dict(record.rows_dropped),
+            _mask=self._source.mask(),
+        )
 
     @property
     def model(self) -> Any:
@@ -126,12 +132,8 @@ class Results(Summarized):
         return model
 
     @cached_property
-    def _effect_series(self) -> dict[str, pd.Series]:
-        if self._saved_effects is not None or not self._record.effects:
-            return self._saved_effects or {}
-        if self._source is None:
-            raise UnavailableError("A first stage keeps no effects. Fit it as a model of its own to get them.")
-        return dict(self._source.effect_series())
+    def _effect_series(self) -> dict[str, pd.Series] | None:
+        return self._source.effect_series() if self._record.effects else {}
 
     @property
     def effects(self) -> Effects:
@@ -139,6 +141,8 @@ class Results(Summarized):
 
         The largest fixed effect carries the constant; the others have mean zero within each mobility group.
         """
+        if self._effect_series is None:
+            raise UnavailableError("A first stage keeps no effects. Fit it as a model of its own to get them.")
         return Effects(self._effect_series)
 
     @property
@@ -158,13 +162,8 @@ class Results(Summarized):
         """Sargan's or Hansen's test; None unless there are more instruments than endogenous regressors."""
         return self._record.tests.get(OVERIDENTIFICATION)
 
-    def _fit(self, member: str) -> Fit:
-        if not isinstance(self._source, Fit):
-            raise UnavailableError(
-                f"{member} needs the rows in memory, which loaded results, first stages and fits of a Dask frame "
-                "do not hold. Fit the model on a pandas, polars or pyarrow frame."
-            )
-        return self._source
+    def _fit(self, member: str) -> FitType:
+        return cast(FitType, self._source.in_memory(member).fit)
 
     @property
     def resid(self) -> pd.Series:
@@ -223,10 +222,7 @@ class Results(Summarized):
         cov_kwds = cov_kwds.pop("cov_kwds", None) or cov_kwds
         default = "HC1" if cluster is None and "groups" not in cov_kwds else None
         request = Request.read(cov_type or default, cov_kwds, cluster, seed)
-        if hasattr(self._source, "with_covariance"):
-            record = self._source.with_covariance(self._record, request)
-        else:
-            record = with_covariance(self._record, self._fit("get_robustcov_results"), request)
+        record = self._source.with_covariance(self._record, request)
         return type(self)(record, self._source, self._model, request)
 
     def summary(self, alpha: float = 0.05, digits: int = 4) -> Table:
@@ -239,8 +235,7 @@ class Results(Summarized):
         """Write estimates, covariance and effects, but no row-level data, to a file that `load` reads."""
         if not isinstance(path, str) and not hasattr(path, "__fspath__"):
             raise InputTypeError(f"save needs a file path, not {type(path).__name__}.")
-        has_effects = self._source is not None or self._saved_effects is not None
-        storage.write(path, type(self).__name__, self._record, self._effect_series if has_effects else None)
+        storage.write(path, type(self).__name__, self._record, self._effect_series)
 
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
@@ -249,10 +244,8 @@ class Results(Summarized):
         return {title: lambda _, text=text: text for title, text in rows.items()}  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._source is None or isinstance(self._source, Fit):
-            return self.__dict__
-        # A Dask fit's partitions stay behind.
-        return self.__dict__ | {"_source": None, "_model": None, "_saved_effects": self._effect_series}
+        source = self._source.portable()
+        return self.__dict__ if source is self._source else self.__dict__ | {"_source": source, "_model": None}
 
     def _information(self, penalty: float) -> float:
         parameters = self.nobs - self.df_resid + self._record.statistics.get("variance_parameters", 0)

@@ -2,23 +2,18 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from hdfe_models.analysis.prediction import predict
-from hdfe_models.core.draws import uniforms
+from hdfe_models.analysis.censoring.imputation import impute
+from hdfe_models.analysis.prediction.censored import predict_censored
 from hdfe_models.errors import OptionError, UnavailableError, check_choice, check_count, suggest
-from hdfe_models.estimators.truncated import clipped_mean, draw_beyond
+from hdfe_models.fits.censored import CensoredFit
 from hdfe_models.report import plots
 from hdfe_models.results.base import statistic
 from hdfe_models.results.effect_analysis import EffectsResults
-from hdfe_models.sample.limits import Limits
-
-_IMPUTATION_STREAM = 1  # apart from the draws that FILS itself used
 
 
-class CensoredResults(EffectsResults):
+class CensoredResults(EffectsResults[CensoredFit]):
     """Results of `Censored.fit`. `fittedvalues` is the latent mean, and `resid` the observed outcome less it."""
 
     sigma = statistic("sigma", "The error's standard deviation.")
@@ -49,18 +44,7 @@ class CensoredResults(EffectsResults):
         0.2
         """
         check_choice("which", which, ("latent", "observed", "probability"))
-        fit = self._fit("predict")
-        sample = fit.sample
-        assert sample.limits is not None and sample.formula.censoring is not None
-        prediction = None if exog is None else predict(fit, exog)
-        values = fit.fitted() if prediction is None else prediction.values
-        if which != "latent":
-            limits = sample.limits if prediction is None else Limits.read(sample.formula.censoring, prediction.scope)
-            if which == "observed":
-                values = clipped_mean(values, self.sigma, limits.lower, limits.upper)
-            else:
-                values = ndtr((limits.lower - values) / self.sigma) + ndtr((values - limits.upper) / self.sigma)
-        return sample.series(values, which) if prediction is None else prediction.series(values).rename(which)
+        return predict_censored(self._fit("predict"), exog, which)
 
     def impute(self, draws: int = 5, seed: int = 0) -> pd.DataFrame:
         """The outcome with each censored value drawn from beyond its limit: one column per draw.
@@ -76,18 +60,7 @@ class CensoredResults(EffectsResults):
         """
         check_count("draws", draws, 1)
         check_count("seed", seed, 0)
-        fit = self._fit("impute")
-        sample, outcome = fit.sample, fit.outcome()
-        assert sample.limits is not None
-        side = sample.limits.side(outcome)
-        rows = np.flatnonzero(side)
-        index, depth = fit.fitted()[rows], -side[rows] * fit.estimate.residual[rows] / self.sigma
-        columns = {}
-        for draw in range(1, draws + 1):
-            errors = draw_beyond(depth, uniforms(sample.keys[rows], seed, draw, _IMPUTATION_STREAM))
-            outcome[rows] = index + side[rows] * self.sigma * errors
-            columns[f"{self._record.outcome}_{draw}"] = outcome[sample.frame_order]
-        return pd.DataFrame(columns, sample.index)
+        return impute(self._fit("impute"), draws, seed)
 
     def plot_trace(self, parameter: str = "sigma", ax: Any = None) -> Any:
         """One parameter's FILS iterates, with the burn-in shaded."""

@@ -1,11 +1,12 @@
 """The result of a variance decomposition."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdfe_models.analysis.decomposition.variance import Decomposed
 from hdfe_models.errors import UnavailableError
 from hdfe_models.report import plots
 from hdfe_models.report.grid import Grid
@@ -22,7 +23,7 @@ def _correlations(cov: pd.DataFrame) -> pd.DataFrame:
     return cov / np.outer(deviations, deviations)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class VarianceDecomposition(Summarized):
     """The outcome's variance, split among regressors, effects and the residual.
 
@@ -38,36 +39,33 @@ class VarianceDecomposition(Summarized):
 
     outcome: str
     nobs: int
-    _cov: pd.DataFrame  # of the parts that sum to the outcome
-    correction: str | None = None
-    draws: int = 0
-    _plug_in: pd.DataFrame | None = None
-    _error: pd.DataFrame | None = None
-    _totals: dict[str, list[str]] = field(default_factory=dict)  # effects that were split, and their parts
-    _moments: pd.DataFrame | None = None
-    _notes: tuple[str, ...] = ()
+    correction: str | None
+    draws: int
+    _parts: Decomposed
 
     def _with_totals(self, cov: pd.DataFrame) -> pd.DataFrame:
         members: dict[str, list[str]] = {}
         for name in cov.index:
-            members |= {total: parts for total, parts in self._totals.items() if parts[0] == name} | {name: [name]}
+            members |= {total: parts for total, parts in self._parts.totals.items() if parts[0] == name} | {
+                name: [name]
+            }
         sums = pd.DataFrame([cov.index.isin(parts) for parts in members.values()], list(members), cov.index, float)
         return sums @ cov @ sums.T
 
     @property
     def variance(self) -> float:
         """The outcome's variance."""
-        return float(self._cov.to_numpy().sum())
+        return float(self._parts.cov.to_numpy().sum())
 
     @property
     def shares(self) -> pd.Series:
         """Cov(outcome, part) / Var(outcome) for each part. They sum to one."""
-        return (self._cov.sum(axis=1) / self.variance).rename("share")
+        return (self._parts.cov.sum(axis=1) / self.variance).rename("share")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The parts' covariances. An effect that was split appears both whole and in its two parts."""
-        return self._with_totals(self._cov)
+        return self._with_totals(self._parts.cov)
 
     @property
     def corr(self) -> pd.DataFrame:
@@ -77,27 +75,27 @@ class VarianceDecomposition(Summarized):
     @property
     def plug_in(self) -> pd.DataFrame:
         """The covariances before any correction."""
-        return self.cov if self._plug_in is None else self._plug_in.copy()
+        return self.cov if self._parts.plug_in is None else self._parts.plug_in.copy()
 
     @property
     def simulation_error(self) -> pd.DataFrame:
         """The standard error that random projection adds to each covariance; zero if exact."""
-        return 0 * self.cov.abs() if self._error is None else self._error.copy()
+        return 0 * self.cov.abs() if self._parts.simulation_error is None else self._parts.simulation_error.copy()
 
     @property
     def moments(self) -> pd.DataFrame:
         """Plug-in means and standard deviations of the outcome and the parts, by subgroup and overall."""
-        if self._moments is None:
+        if self._parts.moments is None:
             raise UnavailableError("Means by subgroup are not computed for a Dask frame.")
-        return self._moments.copy()
+        return self._parts.moments.copy()
 
     def _with_outcome(self) -> pd.Series:
         """Each part's covariance with the outcome."""
-        return self.cov[self._cov.columns].sum(axis=1)
+        return self.cov[self._parts.cov.columns].sum(axis=1)
 
     def _pairs(self) -> list[tuple[str, str]]:
-        names = [name for name in self._cov.index if name != "residual"]
-        return [(name, name) for name in self._cov.index] + [
+        names = [name for name in self._parts.cov.index if name != "residual"]
+        return [(name, name) for name in self._parts.cov.index] + [
             (a, b) for at, a in enumerate(names) for b in names[at + 1 :]
         ]
 
@@ -113,21 +111,21 @@ class VarianceDecomposition(Summarized):
             for value in [*np.diag(cov), self.variance]
         ]
         grids = [Grid.of_frame(shares, total=True), self._correlation_grid("Correlations")]
-        if self._plug_in is not None:
-            figures = {"Plug-in": self._plug_in, "Corrected": cov} | (
+        if self._parts.plug_in is not None:
+            figures = {"Plug-in": self._parts.plug_in, "Corrected": cov} | (
                 {"Simulation error": self.simulation_error} if self.draws else {}
             )
             rows = {_moment_name(a, b): [frame.loc[a, b] for frame in figures.values()] for a, b in self._pairs()}
             table = pd.DataFrame(list(rows.values()), list(rows), list(figures))
             grids.append(Grid.of_frame(table, formatter=lambda value: number(value, digits)))
-        if self._moments is not None and self._moments.shape[1] > 2:
+        if self._parts.moments is not None and self._parts.moments.shape[1] > 2:
             grids.append(self._moments_grid("Means and standard deviations"))
         return Table(
             grids, f"Variance decomposition of {self.outcome} ({_TITLES[self.correction]})", notes=self._footer()
         )
 
     def _footer(self) -> list[str]:
-        return [f"A share is Cov({self.outcome}, part) / Var({self.outcome}). N = {self.nobs:,}.", *self._notes]
+        return [f"A share is Cov({self.outcome}, part) / Var({self.outcome}). N = {self.nobs:,}.", *self._parts.notes]
 
     def _correlation_grid(self, title: str = "") -> Grid:
         cov = self.cov
@@ -143,11 +141,11 @@ class VarianceDecomposition(Summarized):
 
     def correlation_table(self) -> Table:
         """The correlations alone, with the outcome's among them."""
-        return Table([self._correlation_grid()], notes=self._notes)
+        return Table([self._correlation_grid()], notes=self._parts.notes)
 
     def moments_table(self) -> Table:
         """The means and standard deviations alone."""
-        return Table([self._moments_grid()], notes=self._notes)
+        return Table([self._moments_grid()], notes=self._parts.notes)
 
     def _table_column(self, digits: int) -> list[dict[str, Cell]]:
         cov, corr = self.cov, self.corr
@@ -165,8 +163,8 @@ class VarianceDecomposition(Summarized):
     def plot(self, ax: Any = None) -> Any:
         """The shares as bars, beside the plug-in shares if they were corrected."""
         shares = {"Corrected": self.shares}
-        if self._plug_in is not None:
-            shares = {"Plug-in": self._plug_in.sum(axis=1) / self.variance} | shares
+        if self._parts.plug_in is not None:
+            shares = {"Plug-in": self._parts.plug_in.sum(axis=1) / self.variance} | shares
         return plots.bars(100 * pd.DataFrame(shares), f"Share of the variance of {self.outcome} (%)", 1, ax)
 
 

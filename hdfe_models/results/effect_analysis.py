@@ -1,41 +1,27 @@
 """What can be done with the effects of any fitted model."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from hdfe_models.analysis import decomposition, mobility
-from hdfe_models.analysis.fit import Fit
-from hdfe_models.analysis.leverage import Probing
-from hdfe_models.analysis.limited_mobility import Correction
-from hdfe_models.core.groups import Groups
-from hdfe_models.core.types import Floats
+from hdfe_models.analysis.covariance.leverage import Probing
+from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.decomposition.limited_mobility import Correction
+from hdfe_models.analysis.decomposition.variance import Split
+from hdfe_models.analysis.effects.correlation import correlate
+from hdfe_models.analysis.effects.names import resolve_effect
+from hdfe_models.analysis.effects.second_stage import default_covariance, second_stage
+from hdfe_models.analysis.mobility.sorting import mover_paths, sorting_shares
 from hdfe_models.errors import (
-    DataError,
     InputTypeError,
-    OptionError,
-    UnsupportedError,
     check_choice,
     check_count,
-    counted,
-    warn,
 )
 from hdfe_models.report import plots
-from hdfe_models.results.base import Results
-from hdfe_models.results.covariances import Request
+from hdfe_models.results.base import FitType, Results
 from hdfe_models.results.decomposition import VarianceDecomposition
-from hdfe_models.results.members import resolve_effect
-from hdfe_models.results.second_stage import second_stage_model
-from hdfe_models.sample.frames import require_numbers
-from hdfe_models.sample.ids import match_levels, sorted_if_possible
-
-if TYPE_CHECKING:
-    from hdfe_models.results.fixed_effects import FixedEffectsResults
 
 
-class EffectsResults(Results):
+class EffectsResults(Results[FitType]):
     """Results with effects to decompose, regress, correlate and plot."""
 
     def variance_decomposition(
@@ -94,95 +80,19 @@ class EffectsResults(Results):
         check_choice("correction", correction, (None, "homoskedastic", "leave_out"))
         check_choice("leave_out", leave_out, ("match", "row"))
         check_choice("centering", centering, ("mean", "LeaveOutTwoWay"))
-        level = None if level == "row" else level
-        reweighted = bool(observed or level) or weights is not None
-        if hasattr(self._source, "variance_decomposition") and not (correction or by or reweighted):
-            return VarianceDecomposition(self._record.outcome, self.nobs, self._source.variance_decomposition(groups))
-        fit = self._fit("This variance decomposition")
-        if correction and reweighted:
-            raise UnsupportedError(
-                "A correction is by row and under the model's weights. Leave out observed, level and weights."
-            )
-        sample, parts = fit.sample, decomposition.parts_of(fit, groups)
-        values, hidden = decomposition.row_values(fit, parts)
-        row_weights = sample.weights if weights is None else _row_weights(fit, weights)
-        totals = {}
-        for name, covariates in (observed or {}).items():
-            effect = resolve_effect(
-                name, {title: None for title, members in parts.items() if members.effects == [title]}
-            )
-            values, totals[effect] = self._split(values, effect, covariates)
-        units = None if level is None else sample.groups(level)
-        matrix = decomposition.covariance(values, hidden, row_weights, units, weights is not None)
-
-        notes = [f"Moments are over the means of each {level}."] if level else []
-        if fit.blups and not (level or observed):
-            matrix = decomposition.implied_by_variances(matrix, fit, parts)
-            notes.append("Random effects enter with their variance components, uncorrelated with the rest.")
-        elif fit.blups:
-            notes.append("Random effects enter as BLUPs, which are shrunk towards zero.")
-        if sample.limits is not None:
-            notes.append("The outcome is the latent one, before censoring.")
-
-        def labelled(square: Floats) -> pd.DataFrame:
-            return pd.DataFrame(square, list(values), list(values))
-
-        plug_in = error = None
-        used = 0
+        settings = None
         if correction:
-            plug_in, probing = labelled(matrix), Probing(draws, seed, exact, progress)
-            settings = Correction(correction, leave_out, centering, probing)
-            matrix, noise, used = decomposition.correct(matrix, fit, parts, settings)
-            error = labelled(noise)
-            what = f"Each {leave_out} is left out in turn. " if correction == "leave_out" else ""
-            notes.append(what + (f"The correction uses {used} random draws." if used else "The correction is exact."))
-        fit.warn_if_incomparable("The variance decomposition")
+            probing = Probing(draws=draws, seed=seed, exact=exact, progress=progress)
+            settings = Correction(kind=correction, unit=leave_out, centering=centering, probing=probing)
+        level = None if level == "row" else level
+        parts = self._source.decompose(
+            Split(correction=settings, groups=groups, observed=observed, level=level, by=by, weights=weights)
+        )
         return VarianceDecomposition(
-            self._record.outcome,
-            self.nobs if units is None else units.size,
-            labelled(matrix),
-            correction,
-            used,
-            plug_in,
-            error,
-            totals,
-            self._moments(values, hidden, row_weights, by),
-            tuple(notes),
+            outcome=self._record.outcome, nobs=parts.nobs, correction=correction, draws=parts.draws, _parts=parts
         )
 
-    def _split(self, values: dict[str, Floats], effect: str, covariates: str) -> tuple[dict[str, Floats], list[str]]:
-        fit = self._fit("observed")
-        stage = second_stage_model(fit, effect, covariates, by_level=False).fit()._fit("observed")
-        explained = np.full(fit.sample.frame.size, np.nan)
-        explained[stage.sample.rows] = stage.fitted()
-        explained = explained[fit.sample.rows]
-        if missing := np.count_nonzero(np.isnan(explained)):
-            warn(f"The covariates of {effect} are missing in {counted(missing, 'row')}; its mean stands in there.")
-            explained[np.isnan(explained)] = np.nanmean(explained)
-        halves = {f"{effect}: observed": explained, f"{effect}: unobserved": values[effect] - explained}
-        split: dict[str, Floats] = {}
-        for title, column in values.items():
-            split |= halves if title == effect else {title: column}
-        return split, list(halves)
-
-    def _moments(
-        self, values: dict[str, Floats], hidden: Floats | None, weights: Floats | None, by: str | None
-    ) -> pd.DataFrame:
-        fit = self._fit("moments")
-        everything = {self._record.outcome: fit.fitted() + values[decomposition.RESIDUAL]} | values
-        unseen = {} if hidden is None else dict.fromkeys((self._record.outcome, decomposition.RESIDUAL), hidden)
-        if by is None:
-            return decomposition.describe(everything, unseen, weights, None, [])
-        groups = fit.sample.groups(by)
-        if groups.size > 200:
-            raise OptionError(f"by={by!r} has {groups.size:,} values, too many for a table. Did you mean level={by!r}?")
-        order = sorted_if_possible(pd.Series(np.arange(groups.size), fit.sample.levels(fit.sample.factors(by))))
-        ranked = Groups(np.argsort(order.to_numpy()).astype(np.int32)[groups.codes], groups.size)
-        return decomposition.describe(everything, unseen, weights, ranked, [f"{by} = {value}" for value in order.index])
-
-    def regress_effects(
-        self, effect: str, covariates: str, *, by: str = "row", **fit_keywords: Any
-    ) -> "FixedEffectsResults":
+    def regress_effects(self, effect: str, covariates: str, *, by: str = "row", **fit_keywords: Any) -> Any:
         """Regress an estimated effect on covariates from the model's data.
 
         Parameters
@@ -196,6 +106,10 @@ class EffectsResults(Results):
         **fit_keywords
             Such as `cluster` or `cov_type`, to replace those defaults.
 
+        Returns
+        -------
+        FixedEffectsResults
+
         Examples
         --------
         >>> import hdfe_models as hm
@@ -207,12 +121,11 @@ class EffectsResults(Results):
         check_choice("by", by, ("row", "level"))
         effect = resolve_effect(effect, fit.terms)
         if all(fit_keywords.get(name) is None for name in ("cluster", "cov_type", "cov_kwds")):
-            grouping = next(own.grouping for own in fit.sample.formula.effects if own.name == effect)
-            fit_keywords |= {"cluster": grouping} if by == "row" else {"cov_type": "HC1"}
+            fit_keywords |= default_covariance(fit, effect, by == "level")
         clusters = Request.read(None, None, fit_keywords.get("cluster")).groups.values()
-        model = second_stage_model(
-            fit, effect, covariates, by == "level", [name for name in clusters if isinstance(name, str)]
-        )
+        names = [name for name in clusters if isinstance(name, str)]
+        stage = second_stage(fit, effect, covariates, by == "level", names)
+        model = self._source.in_memory("regress_effects").linear_model(stage.formula, stage.data, **stage.keywords)
         fit.warn_if_incomparable("The regression of effects")
         return model.fit(**fit_keywords)
 
@@ -234,49 +147,23 @@ class EffectsResults(Results):
         fit = self._fit("correlate_effects")
         if not isinstance(other, Results):
             raise InputTypeError(f"other must be results from this package, not {type(other).__name__}.")
-        effect, theirs, sample = resolve_effect(effect, fit.terms), other.effects[other_effect], fit.sample
-        codes = match_levels(theirs.index, sample.frame, theirs.index.names)[sample.rows]
-        rows = np.flatnonzero(codes >= 0)
-        if len(rows) < 2:
-            raise DataError(f"The two models share no levels of {other_effect}. Check that the ids have the same type.")
-        if len(rows) < sample.size:
-            warn(
-                f"Left out {counted(sample.size - len(rows), 'row')} with no {other_effect} effect in the other model."
-            )
+        effect, theirs = resolve_effect(effect, fit.terms), other.effects[other_effect]
+        correlation = correlate(fit, effect, theirs, None if level == "row" else level)
         for results in (self, other):
-            if isinstance(results._source, Fit):
-                results._source.warn_if_incomparable("The correlation")
-        values = {
-            "own": fit.effects[effect][fit.terms[effect].groups.codes[rows]],
-            "other": theirs.to_numpy()[codes[rows]],
-        }
-        units = None if level in (None, "row") else sample.groups(str(level)).take(rows)
-        cov = decomposition.covariance(
-            values, None, None if sample.weights is None else sample.weights[rows], units, True
-        )
-        return float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))
+            results._source.warn_if_incomparable("The correlation")
+        return correlation
 
     def plot_sorting(self, bins: int = 10, ax: Any = None) -> Any:
         """A heat map of the observations by worker-effect and firm-effect quantile."""
         check_count("bins", bins, 2)
         fit = self._fit("plot_sorting")
         fit.warn_if_incomparable("The sorting plot")
-        return plots.sorting(mobility.sorting_shares(fit, bins), ax)
+        return plots.sorting(sorting_shares(fit, bins), ax)
 
     def plot_movers(self, window: int = 2, origins: Sequence[int] = (1, 4), ax: Any = None) -> Any:
         """Movers' outcomes for `window` periods on each side of a move, by firm-effect quartile. Needs `panel`."""
         check_count("window", window, 1)
         fit = self._fit("plot_movers")
         fit.warn_if_incomparable("The movers' plot")
-        paths = mobility.mover_paths(fit, window)
+        paths = mover_paths(fit, window)
         return plots.mover_paths(paths[paths.index.isin(origins, level="origin")], self._record.outcome, ax)
-
-
-def _row_weights(fit: Fit, given: Any) -> Floats:
-    sample = fit.sample
-    weights = require_numbers(sample.frame.aligned(given, "weights")).astype(float)[sample.rows]
-    if bad := np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))):
-        raise DataError(
-            f"The weights are missing, negative or infinite in {counted(bad, 'row')} of the sample. Fix those rows."
-        )
-    return weights if sample.frequency is None else weights * sample.frequency

@@ -6,28 +6,22 @@ from typing import Any
 
 import pandas as pd
 
-from hdfe_models.analysis.bootstrap import bootstrap
-from hdfe_models.analysis.dynamics import DynamicModel, hahn_kuersteiner
-from hdfe_models.analysis.jackknife import jackknife
-from hdfe_models.analysis.moment import moment
-from hdfe_models.analysis.prediction import predict
-from hdfe_models.core.progress import Progress
-from hdfe_models.errors import OptionError, UnsupportedError, check_choice, check_count, warn
+from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.dynamics.correction import Settings, correct_dynamics
+from hdfe_models.analysis.dynamics.model import DYNAMIC_BIAS_NOTE
+from hdfe_models.analysis.gelbach.decomposition import gelbach
+from hdfe_models.analysis.prediction.new_data import predict
+from hdfe_models.errors import OptionError, UnsupportedError, check_choice, check_count
+from hdfe_models.fits.base import Fit
 from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.report.labels import CORRECTIONS
 from hdfe_models.results.assemble import with_covariance
 from hdfe_models.results.base import statistic
-from hdfe_models.results.covariances import Request
 from hdfe_models.results.effect_analysis import EffectsResults
-from hdfe_models.results.gelbach import GelbachDecomposition, gelbach
-
-DYNAMIC_BIAS_NOTE = (
-    "With a lagged outcome and unit effects, least squares is biased in short panels (Nickell bias). "
-    "See bias_correct()."
-)
+from hdfe_models.results.gelbach import GelbachDecomposition
 
 
-class FixedEffectsResults(EffectsResults):
+class FixedEffectsResults(EffectsResults[Fit]):
     """Results of `FixedEffects.fit`, and of `bias_correct`."""
 
     ssr = statistic("ssr", "The weighted sum of squared residuals.")
@@ -89,32 +83,19 @@ class FixedEffectsResults(EffectsResults):
         check_count("seed", seed, 0)
         if periods is not None and not periods > 1:
             raise OptionError(f"periods must be above one, not {periods!r}.")
-        plain = self._fit("bias_correct")
-        model, notes = (
-            DynamicModel.of(plain, method),
-            [note for note in self._record.notes if note != DYNAMIC_BIAS_NOTE],
-        )
-        with Progress(CORRECTIONS[method], draws if method == "bootstrap" else None, progress) as bar:
-            if method == "hk":
-                fit, periods = hahn_kuersteiner(model, periods)
-                notes.append(f"Hahn-Kuersteiner correction with T = {periods:g}.")
-            elif method == "bootstrap":
-                fit = bootstrap(model, draws, start, seed, bar.advance)
-                notes.append(f"Recursive wild bootstrap with {draws} draws from the {start} start, seed {seed}.")
-            else:
-                fit = jackknife(model, bar.advance) if method == "jackknife" else moment(model, seed)
-        if (persistence := fit.estimate.params[list(model.lags)].sum()) >= 1:
-            warn(
-                f"The corrected persistence is {persistence:.3f}, at or above 1. The corrections assume a stable "
-                "process, so treat this as a sign of a unit root."
-            )
+        source = self._source.in_memory("bias_correct")
+        settings = Settings(method=method, draws=draws, start=start, periods=periods, seed=seed, progress=progress)
+        fit, remarks = correct_dynamics(source.fit, settings)
+        notes = [note for note in self._record.notes if note != DYNAMIC_BIAS_NOTE] + remarks
         estimate, request = fit.estimate, self._request
         record = replace(
             self._record, params=estimate.params, statistics=estimate.statistics, notes=tuple(notes), correction=method
         )
         if request.kind in ("HC2", "HC3"):
             request = Request("HC1")
-        return FixedEffectsResults(with_covariance(record, fit, request), fit, self._model, request)
+        return FixedEffectsResults(
+            with_covariance(record, fit, request), replace(source, fit=fit), self._model, request
+        )
 
     def gelbach(
         self,
@@ -152,4 +133,4 @@ class FixedEffectsResults(EffectsResults):
             raise UnsupportedError(f"gelbach does not take {sorted(correction_keywords)} without a new correction=.")
         fit = self._fit("gelbach")
         request = self._request if cluster is None else Request.read(None, None, cluster)
-        return gelbach(fit, fit.uncorrected or fit, base, groups, request)
+        return GelbachDecomposition(**vars(gelbach(fit, base, groups, request)))

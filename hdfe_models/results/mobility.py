@@ -1,27 +1,22 @@
 """Mobility statistics of a frame, and the pooling of small firms."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.mobility import Moves, group_table
-from hdfe_models.core.groups import Groups
-from hdfe_models.core.types import Ints
-from hdfe_models.errors import DataError, OptionError, check_count, counted
+from hdfe_models.analysis.mobility.network import MobilityCounts, count_mobility, pooled_firms
+from hdfe_models.errors import check_count, counted
 from hdfe_models.report import plots
 from hdfe_models.report.grid import Grid
 from hdfe_models.report.numbers import count
 from hdfe_models.report.table import Summarized, Table
 from hdfe_models.sample.frames import Frame
-from hdfe_models.sample.ids import code_ids, labels, plain_index, sorted_if_possible
 
 _GROUPS_SHOWN, _EMPLOYERS_SHOWN = 5, 6
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Mobility(Summarized):
+class Mobility(MobilityCounts, Summarized):
     """How workers link firms.
 
     Attributes
@@ -36,12 +31,6 @@ class Mobility(Summarized):
     dropped : int
         Rows left out for a missing id or time.
     """
-
-    groups: pd.DataFrame
-    group: pd.Series
-    movers_per_firm: pd.Series
-    workers: pd.DataFrame
-    dropped: int
 
     def summary(self) -> Table:
         """The mobility groups, the firms by their movers, and the workers by years and employers."""
@@ -74,14 +63,6 @@ class Mobility(Summarized):
         return plots.movers_per_firm(self.movers_per_firm, ax)
 
 
-def _complete(frame: Frame, *names: str) -> tuple[Ints, list[Groups]]:
-    coded = [code_ids(frame.column(name)) for name in names]
-    rows = np.flatnonzero(np.all([groups.codes >= 0 for groups in coded], axis=0))
-    if not len(rows):
-        raise DataError(f"No row has all of {', '.join(names)}. Check those columns.")
-    return rows, [groups.take(rows) for groups in coded]
-
-
 def mobility(data: Any, worker: str = "worker", firm: str = "firm", time: str | None = None) -> Mobility:
     """Describe the mobility that identifies worker and firm effects.
 
@@ -98,25 +79,8 @@ def mobility(data: Any, worker: str = "worker", firm: str = "firm", time: str | 
     >>> int(hm.mobility(hm.simulate(workers=500)).groups["workers"].sum())
     500
     """
-    frame = Frame(data)
-    rows, (workers, firms, *times) = _complete(frame, worker, firm, *([] if time is None else [time]))
-    moves = Moves.count(workers, firms)
-    table, numbers = group_table(workers, firms, moves)
-    years = Moves.count(workers, times[0]).employers if times else workers.counts()
-    group = pd.array(np.full(frame.size, np.nan), dtype="Int64")
-    group[rows] = numbers
-    movers = pd.Series(moves.movers, labels(frame, [firm], rows[firms.first_rows()]), name="movers")
-    return Mobility(
-        table,
-        pd.Series(group, frame.index, name="group"),
-        sorted_if_possible(movers),
-        pd.DataFrame({"years": years, "employers": moves.employers})
-        .value_counts()
-        .unstack(fill_value=0)
-        .sort_index()
-        .sort_index(axis=1),
-        frame.size - len(rows),
-    )
+    counts = count_mobility(Frame(data), worker, firm, time)
+    return Mobility(**vars(counts))
 
 
 def pool_small(
@@ -146,19 +110,4 @@ def pool_small(
     True
     """
     check_count("min_movers", min_movers, 0)
-    frame = Frame(data)
-    rows, (workers, firms) = _complete(frame, worker, firm)
-    column = frame.column(firm)
-    coded = code_ids(column)
-    movers = np.zeros(coded.size, int)
-    movers[coded.codes[rows]] = Moves.count(workers, firms).movers[firms.codes]
-    large = np.flatnonzero((movers >= min_movers) & (coded.counts() > 0))
-    by_id = sorted_if_possible(pd.Series(large, plain_index(column.take(coded.first_rows()[large]))))
-    large, kept = by_id.to_numpy(), by_id.index.tolist()
-    label = (-1 if plain_index(column.iloc[:1]).dtype.kind in "iuf" else "pooled") if label is None else label
-    if label in kept:
-        raise OptionError(f"A firm already has the id {label!r}. Choose another label= for the pooled firm.")
-    code_of = np.r_[np.full(coded.size, len(kept)), -1]
-    code_of[large] = np.arange(len(kept))
-    pooled = pd.Categorical.from_codes(code_of[coded.codes], [*kept, label]).remove_unused_categories()
-    return pd.Series(pooled, frame.index, name=firm)
+    return pooled_firms(Frame(data), worker, firm, min_movers, label)

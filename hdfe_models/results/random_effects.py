@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.mobility import job_order_test
-from hdfe_models.analysis.prediction import predict
-from hdfe_models.errors import OptionError, warn
-from hdfe_models.inference.tests import HypothesisTest, boundary_test, chi_squared, quadratic_form
+from hdfe_models.analysis.prediction.new_data import predict
+from hdfe_models.analysis.specification.hausman import hausman_test
+from hdfe_models.analysis.specification.job_order import job_order_test
+from hdfe_models.analysis.specification.likelihood_ratio import likelihood_ratio_test
+from hdfe_models.fits.random_effects import RandomEffectsFit
+from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.report.adapters import record_of
 from hdfe_models.results.effect_analysis import EffectsResults
-from hdfe_models.sample.engines import INTERCEPT
 
 
-class RandomEffectsResults(EffectsResults):
+class RandomEffectsResults(EffectsResults[RandomEffectsFit]):
     """Results of `RandomEffects.fit`. `fittedvalues` and `resid` are given the BLUPs."""
 
     def _variances(self, column: str) -> pd.Series:
@@ -69,23 +69,7 @@ class RandomEffectsResults(EffectsResults):
         """
         if restricted is None:
             return self._record.tests["likelihood_ratio"]
-        full, null = self._record, record_of(restricted)
-        methods = {full.method, "ifgls" if null.method == "ols" else null.method}
-        if len(methods) > 1 or (full.nobs, full.outcome) != (null.nobs, null.outcome):
-            raise OptionError(
-                "The two likelihoods are not comparable. Fit both by the same method, on the same rows and outcome."
-            )
-        fixed = [(set(own.names), {effect.name for effect in own.effects if not effect.random}) for own in (full, null)]
-        if full.method == "reml" and fixed[0] != fixed[1]:
-            raise OptionError(
-                "REML likelihoods with different fixed parts are not comparable. Fit both with method='ifgls'."
-            )
-        random = [{effect.name for effect in own.effects if effect.random} for own in (full, null)]
-        df = null.df_resid - full.df_resid + len(random[0]) - len(random[1])
-        if df < 1 or not random[1] <= random[0]:
-            raise OptionError("The other model is not nested in this one. Call lr_test on the larger model.")
-        test = boundary_test if random[0] != random[1] else chi_squared
-        return test("Likelihood-ratio test", 2 * (self.llf - restricted.llf), df)
+        return likelihood_ratio_test(self._record, record_of(restricted))
 
     def job_order_test(self) -> HypothesisTest:
         """Test for match effects: do the residuals rise or fall with the order of a worker's jobs? Needs `panel`."""
@@ -115,30 +99,4 @@ def hausman(consistent: Any, efficient: Any) -> HypothesisTest:
     >>> hm.hausman(fixed, random).df
     2
     """
-    records = sorted(
-        map(record_of, (consistent, efficient)), key=lambda own: sum(effect.random for effect in own.effects)
-    )
-    common = [name for name in records[0].names if name in records[1].names and name != INTERCEPT]
-    if not common or records[0].outcome != records[1].outcome:
-        raise OptionError("The Hausman test needs two fits of the same outcome with a slope in common.")
-    if any(record.covariance.kind != "nonrobust" for record in records):
-        warn("The Hausman test assumes that one fit is efficient, and is not valid with robust or clustered errors.")
-    params, covariances = [], []
-    for record in records:
-        positions = [record.names.index(name) for name in common]
-        params.append(record.params[positions])
-        covariances.append(record.covariance.matrix[np.ix_(positions, positions)])
-    gap, scale = params[0] - params[1], covariances[0].diagonal()
-    statistic, df = quadratic_form(gap, covariances[0] - covariances[1], scale)
-    if df < len(common) and all("scale" in record.statistics for record in records):
-        # Two estimates of σ² can hide the gain in efficiency. The efficient fit's then serves both.
-        ratio = max(records[1].statistics["scale"] / records[0].statistics["scale"], 1)
-        statistic, df = quadratic_form(gap, ratio * covariances[0] - covariances[1], scale)
-    if not df:
-        raise OptionError("The first fit is nowhere less precise than the second. Pass the consistent fit first.")
-    # Variances that the two fits share differ by a percent or so, as their variance components do.
-    if np.linalg.eigvalsh((covariances[0] - covariances[1]) / np.sqrt(np.outer(scale, scale)))[0] < -0.05:
-        warn(
-            f"The difference of the covariances is positive in only {df} of {len(common)} directions; those are tested."
-        )
-    return chi_squared("Hausman test", statistic, df)
+    return hausman_test(record_of(consistent), record_of(efficient))

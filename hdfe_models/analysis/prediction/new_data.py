@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.fit import Fit
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import counted, warn
+from hdfe_models.fits.base import Fit
 from hdfe_models.sample.build import designs_of
 from hdfe_models.sample.columns import linear_index
 from hdfe_models.sample.expressions import Scope
@@ -60,9 +60,8 @@ def predict(fit: Fit, data: Any, random: bool = True) -> Prediction:
             f"In {counted(unlinked.sum(), 'row')} the levels come from different mobility groups, or the data does not "
             "identify their sum for another reason; the prediction there is NaN."
         )
-    if random and fit.controls is not None:
-        worker, by_worker = fit.controls
-        values += np.append(by_worker, 0)[match_levels(sample.levels((worker,)), frame, (worker,))]
+    if random:
+        values += fit.predicted_controls(frame)
     return Prediction(values, scope)
 
 

@@ -1,11 +1,10 @@
 """The first stages of a random-effects model with instruments."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.fit import Fit, terms_of
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError
@@ -16,10 +15,12 @@ from hdfe_models.estimators.control_function import (
     first_stage_noise,
     sargan,
 )
+from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.mixed import Gls
+from hdfe_models.fits.base import terms_of
+from hdfe_models.fits.first_stages import strength_test
 from hdfe_models.inference.covariance import Covariance
-from hdfe_models.report.record import Convergence, Record
-from hdfe_models.results.assemble import FIRST_STAGE_F, OVERIDENTIFICATION, strength_test
+from hdfe_models.report.record import FIRST_STAGE_F, OVERIDENTIFICATION, Convergence, Record
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.ids import sorted_if_possible
@@ -27,6 +28,14 @@ from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.terms import Term
 
 _MOST_LEVELS, _FEWEST_WORKERS = 100, 20
+
+
+@dataclass(frozen=True, eq=False)
+class ControlPart:
+    """The control functions' share of the fit."""
+
+    worker: str
+    by_worker: Floats
 
 
 class Controls:
@@ -64,6 +73,7 @@ class Controls:
         }
         names, inputs = [*exogenous, *instruments], np.array([*exogenous.values(), *instruments.values()])
         self._stages: list[FirstStage] = []
+        self._endogenous = sample.columns("endogenous")
         for column in sample.columns("endogenous"):
             values = by_worker(column)
             if values is None:
@@ -86,11 +96,10 @@ class Controls:
             for name, record in self.records.items()
         }
 
-    def completed(self, fit: Fit, gls: Gls) -> Fit:
+    def completed(self, estimate: Estimate, columns: list[Column], gls: Gls) -> tuple[Estimate, ControlPart]:
         """Add the first stage's error to the covariance, and the tests."""
-        estimate, stages = fit.estimate, self._stages
-        needed = fit.sample.columns("endogenous") + self.columns
-        if fit.columns[-len(needed) :] != needed:
+        stages, needed = self._stages, self._endogenous + self.columns
+        if [columns[position] for position in estimate.kept[-len(needed) :]] != needed:
             raise DataError(
                 "An endogenous regressor is collinear with its control function or the other terms, so the "
                 "instruments do not identify it. Choose other instruments."
@@ -100,10 +109,8 @@ class Controls:
         tests = estimate.tests | self._tests
         if len(self._instruments) > len(stages):
             tests[OVERIDENTIFICATION] = sargan(self._instruments, gls, self._workers, stages, loadings)
-        controls = self._worker, loadings @ np.array([stage.control for stage in stages])
-        return replace(
-            fit, estimate=replace(estimate, sandwich=replace(sandwich, extra=noise), tests=tests), controls=controls
-        )
+        part = ControlPart(worker=self._worker, by_worker=loadings @ np.array([stage.control for stage in stages]))
+        return replace(estimate, sandwich=replace(sandwich, extra=noise), tests=tests), part
 
 
 def _level_shares(sample: Sample, term: Term, workers: Groups) -> dict[str, Floats] | None:
@@ -127,11 +134,11 @@ def _record(outcome: str, stage: FirstStage, names: list[str]) -> Record:
         outcome=outcome,
         names=(*(names[column] for column in stage.kept), *(f"cut {number}" for number in range(1, cuts + 1))),
         params=stage.params,
-        covariance=Covariance(stage.covariance, "HC1", None if cuts else df),
+        covariance=Covariance(matrix=stage.covariance, kind="HC1", df=None if cuts else df),
         nobs=workers,
         df_resid=df,
         statistics=stage.statistics,
-        convergence=Convergence(stage.iterations, 0.0, 1e-6),
+        convergence=Convergence(iterations=stage.iterations, accuracy=0.0, tol=1e-6),
         rows_in_data=workers,
         dropped={names[at]: why for at, why in stage.dropped.items() if not names[at].startswith("mean(")},
     )

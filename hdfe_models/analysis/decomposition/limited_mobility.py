@@ -1,16 +1,20 @@
 """The limited-mobility bias of a variance decomposition.
 
-"homoskedastic" follows Andrews, Gill, Schank and Upward (2008), and "leave_out" follows Kline, Saggio
-and Sølvsten (2020). They differ only in how the errors' variances are estimated.
+A plug-in variance or covariance is a quadratic form b'Ab in the estimates b = S⁻X'Wy. Its bias is tr(BΩ), with
+B = WXS⁻AS⁻X'W and Ω the errors' covariance. The two corrections differ only in how they estimate Ω:
+
+    "homoskedastic"  Ω = σ²W⁻¹, with σ² = RSS / (N - K)         Andrews, Gill, Schank and Upward (2008)
+    "leave_out"      σᵢ² = wᵢ (yᵢ - ȳ) êᵢ / (1 - Pᵢᵢ)            Kline, Saggio and Sølvsten (2020)
+
+With matches left out, i runs over match means. `slack` is 1 - Pᵢᵢ, and `products` holds the numerators.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.analysis.fit import Fit
-from hdfe_models.analysis.leverage import (
+from hdfe_models.analysis.covariance.leverage import (
     FITTED_EXACTLY,
     FullDesign,
     Probing,
@@ -20,18 +24,20 @@ from hdfe_models.analysis.leverage import (
     probed_slack,
     probed_squares,
 )
-from hdfe_models.analysis.noise import ErrorVariances, ProbedNoise, exact_noise
+from hdfe_models.analysis.decomposition.estimation_noise import ErrorVariances, ProbedNoise, exact_noise
+from hdfe_models.analysis.decomposition.parts import Members
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, distinct, group_keys
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats, or_ones
 from hdfe_models.errors import DataError, UnsupportedError, counted, warn
+from hdfe_models.fits.base import Fit
 from hdfe_models.sample.graphs import weak_links
 from hdfe_models.solver.solver import Solver
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Correction:
     kind: str
     unit: str  # what is left out
@@ -110,7 +116,9 @@ def _collapse(fit: Fit, design: FullDesign, matches: Groups) -> FullDesign:
     """One row per match: the same fit, when nothing in the design varies within a match."""
     first, keys = matches.first_rows(), distinct(group_keys(fit.sample.keys, matches))
     solver = Solver([term.take(first) for term in design.solver.terms], matches.sums(design.weights))
-    return FullDesign(solver, np.empty((0, matches.size)), np.empty((0, matches.size)), lambda: keys)
+    return FullDesign(
+        solver=solver, regressors=np.empty((0, matches.size)), basis=np.empty((0, matches.size)), keys=lambda: keys
+    )
 
 
 def limited_mobility_bias(fit: Fit, correction: Correction, groups: Sequence[list[int]]) -> Bias:
@@ -152,4 +160,25 @@ def limited_mobility_bias(fit: Fit, correction: Correction, groups: Sequence[lis
             f"Further effects or regressors fit {counted(leave_out.unestimated, 'left-out unit')} exactly, so "
             "the pooled residual variance stands in there. Pool rare levels of those effects to avoid this."
         )
-    return Bias([term.name for term in design.solver.terms], np.array(replicates), draws)
+    return Bias(names=[term.name for term in design.solver.terms], replicates=np.array(replicates), draws=draws)
+
+
+def correct(
+    matrix: Floats, fit: Fit, parts: Mapping[str, Members], correction: Correction
+) -> tuple[Floats, Floats, int]:
+    """The corrected covariance, its simulation error, and the number of draws."""
+    with_columns = [title for title, members in parts.items() if members.columns]
+    bias = limited_mobility_bias(fit, correction, [parts[title].columns for title in with_columns])
+    membership = np.array(
+        [
+            [name in members.effects for name in bias.names] + [title == other for other in with_columns]
+            for title, members in parts.items()
+        ],
+        float,
+    )
+    replicates = np.zeros((len(bias.replicates), *matrix.shape))
+    replicates[:, :-1, :-1] = membership @ bias.replicates @ membership.T
+    # The noise in the fitted parts is what the residual lost.
+    replicates[:, -1, -1] = -replicates.sum(axis=(1, 2))
+    error = replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates)) if bias.draws else np.zeros(matrix.shape)
+    return matrix - replicates.mean(axis=0), error, bias.draws

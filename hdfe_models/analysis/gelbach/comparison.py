@@ -1,7 +1,12 @@
-"""Gelbach's decomposition: why a coefficient changes between a base model and the full one.
+"""Gelbach's (2016) decomposition: why a coefficient changes between a base model and the full one.
 
-Each added source's part is the base model's coefficient when that source's share of the full fit
-is the outcome. A match effect is split further by eq. 13-14 of Carneiro, Portugal, Raposo and Rodrigues.
+The base model's coefficients are linear in the outcome, `functionals` @ y. The full fit is a sum of sources and a
+residual that is orthogonal to the base model, so
+
+    base - full = Σₛ functionals @ valuesₛ,
+
+where valuesₛ is source s's share of the full fit. A match effect is split further into worker, firm and match quality
+by eq. 13-14 of Carneiro, Portugal, Raposo and Rodrigues (2021).
 """
 
 from collections.abc import Mapping
@@ -9,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdfe_models.analysis.decomposition import Members
+from hdfe_models.analysis.decomposition.parts import Members
 from hdfe_models.core.linalg import combine
 from hdfe_models.core.types import Floats, Ints, or_ones
 from hdfe_models.errors import DataError
@@ -19,7 +24,7 @@ from hdfe_models.solver.terms import Term
 MATCH_QUALITY = "match quality"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Parts:
     """By base coefficient; `influence` gives each row's share of a part's estimation error."""
 
@@ -31,7 +36,7 @@ class Parts:
     base_parameters: int
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Corrected:
     """Bias-corrected slopes. Their residuals are not orthogonal to the lag; `shares` says whose noise that is."""
 
@@ -40,7 +45,7 @@ class Corrected:
     shares: dict[str, float]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Comparison:
     full: Problem
     base: Problem
@@ -85,7 +90,14 @@ class Comparison:
             influence[title] = functionals * _base_residual(base, functionals, values) + gradient[:, :-1] @ of_slopes
         regression = base.regression
         parameters = len(regression.kept) + base.structure.rank()
-        return Parts(regression.kept, regression.params, slopes, contributions, influence, parameters)
+        return Parts(
+            kept=regression.kept,
+            base=regression.params,
+            slopes=slopes,
+            contributions=contributions,
+            influence=influence,
+            base_parameters=parameters,
+        )
 
     def _effects(self, full: Solved) -> tuple[dict[str, list[tuple[int, Term, Floats]]], Floats]:
         """Each effect's signed terms with their coefficients for every column, and what they leave of the columns."""
@@ -141,4 +153,11 @@ def jackknifed(comparison: Comparison, halves: list[Ints], wanted: list[int]) ->
         for title in contributions:
             contributions[title] -= parts.contributions[title][rows] / len(halves)
             influence[title][:, half] -= parts.influence[title][rows] / len(halves)
-    return Parts(wanted, base, slopes, contributions, influence, whole.base_parameters)
+    return Parts(
+        kept=wanted,
+        base=base,
+        slopes=slopes,
+        contributions=contributions,
+        influence=influence,
+        base_parameters=whole.base_parameters,
+    )

@@ -1,24 +1,36 @@
-"""A fitted model in memory: its sample and estimate, and what follows from them on request."""
+"""What every fit in memory has, and the questions that shared code may ask of it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
-import numpy as np
 import pandas as pd
 
 from hdfe_models.core.types import Floats
-from hdfe_models.errors import warn
+from hdfe_models.errors import UnsupportedError, warn
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.estimators.problem import Problem
-from hdfe_models.estimators.truncated import slope_and_curvature
+from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.sample.columns import Column, linear_index
+from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.ids import sorted_if_possible
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.reduced import Precision
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import Structure
 from hdfe_models.solver.terms import Term
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FirstStages:
+    """2SLS's regressions, which all count their columns in `names`."""
+
+    main: Regression
+    stages: dict[int, Regression]  # by endogenous column
+    names: list[str]
+    exogenous: int
 
 
 def terms_of(sample: Sample, random: bool = False) -> list[Term]:
@@ -29,24 +41,23 @@ def terms_of(sample: Sample, random: bool = False) -> list[Term]:
 def problem_of(sample: Sample, precision: Precision, columns: list[Column] | None = None) -> Problem:
     """The outcome on the explanatory columns and the fixed effects."""
     stacked = sample.stack([*(sample.explanatory if columns is None else columns), sample.outcome])
-    return Problem(stacked, terms_of(sample), sample.weights, precision, sample.intercept)
+    return Problem(
+        columns=stacked, terms=terms_of(sample), weights=sample.weights, precision=precision, intercept=sample.intercept
+    )
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Fit:
-    method: str
+    """The answers here are those of a linear model. A family overrides the ones that differ."""
+
+    has_t_tests: ClassVar[bool] = True  # otherwise tests are normal and chi-squared
+
+    method: str  # for labels only
     sample: Sample
     structure: Structure
     solver: Solver  # of the fixed effects
     estimate: Estimate
     explanatory: list[Column]  # what `estimate.kept` counts in
-    least_squares: tuple[Regression, Floats] | None = None  # with the projected columns
-    first_stages: dict[int, Regression] = field(default_factory=dict)
-    blups: dict[str, Floats] = field(default_factory=dict)
-    variances: dict[str, float] = field(default_factory=dict)
-    controls: tuple[str, Floats] | None = None  # the worker column, and the control functions' fit by worker
-    correction: str | None = None
-    uncorrected: "Fit | None" = None
 
     @property
     def columns(self) -> list[Column]:
@@ -62,9 +73,23 @@ class Fit:
     def parameters(self) -> int:
         return len(self.estimate.kept) + self.structure.rank()
 
+    def dropped(self) -> dict[str, str]:
+        """Each column that has no coefficient, and why."""
+        return {self.explanatory[position].name: why for position, why in self.estimate.dropped.items()}
+
+    def least_squares(self, purpose: str) -> "LeastSquaresFit":
+        """This fit with its projected columns, for analyses that hold for plain least squares only."""
+        raise UnsupportedError(
+            f"{purpose} needs plain least squares: method='ols', with no instruments, censoring, random effects "
+            "or dynamic correction."
+        )
+
+    def first_stages(self) -> tuple[FirstStages, Callable[[Regression], Sandwich]] | None:
+        """The first stages whose covariance follows that of the fit, and the way to each one's scores."""
+        return None
+
     def outcome(self) -> Floats:
-        outcome, limits = self.sample.outcome.array(self.sample.size), self.sample.limits
-        return outcome if limits is None else np.clip(outcome, limits.lower, limits.upper)
+        return self.sample.outcome.array(self.sample.size)
 
     def index(self) -> Floats:
         return linear_index(self.columns, self.estimate.params, self.sample.size)
@@ -72,19 +97,19 @@ class Fit:
     def fitted(self) -> Floats:
         return self.outcome() - self.estimate.residual
 
-    def random_part(self) -> Floats:
-        parts = [self.terms[name].expand(blups) for name, blups in self.blups.items()]
-        if self.controls is not None:
-            parts.append(self.controls[1][self.sample.groups(self.controls[0]).codes])
-        return np.sum(parts, axis=0)
-
     @cached_property
     def effects(self) -> dict[str, Floats]:
-        fixed = {}
-        if self.structure.terms:
-            fixed_part = self.fitted() if self.estimate.fixed_part is None else self.estimate.fixed_part
-            fixed = self.structure.recover(self.solver, fixed_part - self.index())
-        return {name: (fixed | self.blups)[name] for name in self.terms}
+        return self._fixed_effects()
+
+    def _fixed_effects(self) -> dict[str, Floats]:
+        if not self.structure.terms:
+            return {}
+        fixed_part = self.fitted() if self.estimate.fixed_part is None else self.estimate.fixed_part
+        return self.structure.recover(self.solver, fixed_part - self.index())
+
+    def predicted_controls(self, frame: Frame) -> Floats | float:
+        """What a prediction takes from generated regressors, which new data cannot supply."""
+        return 0.0
 
     @cached_property
     def null_direction(self) -> dict[str, Floats]:
@@ -100,12 +125,14 @@ class Fit:
 
     def latent_errors(self) -> tuple[Floats, Floats | None]:
         """Each error's mean given the data and, where censoring hides it, its variance."""
-        residual, limits = self.estimate.residual, self.sample.limits
-        if limits is None:
-            return residual, None
-        side, sigma = limits.side(self.outcome()), self.estimate.statistics["sigma"]
-        ratio, curvature = slope_and_curvature(-side * residual / sigma)
-        return np.where(side, side * sigma * ratio, residual), np.abs(side) * sigma**2 * (1 - curvature)
+        return self.estimate.residual, None
+
+    def variances_of_effects(self) -> dict[str, float]:
+        """The variances that the model itself estimates, of effects whose predictions are shrunk."""
+        return {}
+
+    def decomposition_notes(self) -> list[str]:
+        return []
 
     def warn_if_incomparable(self, statistic: str) -> None:
         """Levels of effects can be compared only within a connected set."""
@@ -120,8 +147,24 @@ class Fit:
             )
 
 
+@dataclass(eq=False, kw_only=True)
+class LeastSquaresFit(Fit):
+    """The reference case, which keeps what leverages, refits and corrections need."""
+
+    regression: Regression
+    stored: Floats  # the projected columns
+
+    def least_squares(self, purpose: str) -> "LeastSquaresFit":
+        return self
+
+
 def unconnected_message(statistic: str, groups: int) -> str:
     return (
         f"{statistic} compares effects across {groups:,} mobility groups that are not connected, so it depends on "
         "how each group is normalised. Fit with keep='connected', and with network= naming all the large effects."
     )
+
+
+def warn_of_dropped(reasons: Mapping[str, str]) -> None:
+    for why in dict.fromkeys(reasons.values()):
+        warn(f"Dropped {', '.join(name for name in reasons if reasons[name] == why)}: {why}.")

@@ -1,4 +1,9 @@
-"""Leverages of rows and of blocks of rows: exact where that is cheap, else by random projection."""
+"""Leverages of rows and of blocks of rows: exact where that is cheap, else by random projection.
+
+With P the weighted projection on the effects and regressors, a row's slack is 1 - Pᵢᵢ. For a normal probe z,
+(Pz)ᵢ and (z - Pz)ᵢ are independent, with variances Pᵢᵢ and 1 - Pᵢᵢ. Their squares over many probes thus give the
+slack, as in the Johnson-Lindenstrauss approximation of Kline, Saggio and Sølvsten (2020).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,14 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hdfe_models.analysis.fit import Fit
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, normals
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import combine, products
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.runtime import in_parallel, spans, stop_if_abandoned
 from hdfe_models.core.types import Floats, Keys, or_ones
-from hdfe_models.errors import OptionError, UnsupportedError, check_count
+from hdfe_models.errors import OptionError, check_count
+from hdfe_models.fits.base import Fit
 from hdfe_models.solver.exact import ExactProjection, is_cheap
 from hdfe_models.solver.solver import Solver
 
@@ -22,7 +27,7 @@ _FOLDS = 8
 FITTED_EXACTLY = 1e-5  # one less the leverage is below this only through rounding
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Probing:
     draws: int = 200
     seed: int = 0
@@ -42,7 +47,7 @@ class Probing:
         return [range(*span) for span in spans(self.blocks, min(max(self.blocks // 3, 2), _FOLDS))]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class FullDesign:
     """The effects and regressors of a least-squares fit."""
 
@@ -53,14 +58,12 @@ class FullDesign:
 
     @classmethod
     def of(cls, fit: Fit, purpose: str) -> "FullDesign":
-        if fit.method != "ols" or fit.correction or fit.least_squares is None:
-            raise UnsupportedError(
-                f"{purpose} needs plain least squares: method='ols', with no instruments, censoring, random effects "
-                "or dynamic correction."
-            )
-        regression, stored = fit.least_squares
+        plain = fit.least_squares(purpose)
+        regression, stored = plain.regression, plain.stored
         regressors = fit.sample.stack(fit.columns) - regression.basis.moments.shift[regression.kept, None]
-        return cls(fit.solver, regressors, regression.orthonormal(stored), lambda: fit.sample.keys)
+        return cls(
+            solver=fit.solver, regressors=regressors, basis=regression.orthonormal(stored), keys=lambda: fit.sample.keys
+        )
 
     @cached_property
     def weights(self) -> Floats:
@@ -81,7 +84,7 @@ class FullDesign:
         return coordinates, found
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Slack:
     """One less the leverage, in forms whose reciprocals are unbiased even when simulated."""
 
@@ -93,9 +96,9 @@ class Slack:
 def exact_slack(projection: ExactProjection, blocks: Groups | None) -> Slack:
     rows = 1 - projection.leverages()
     if blocks is None:
-        return Slack(rows)
+        return Slack(of_rows=rows)
     means = 1 - projection.block_leverages(blocks)
-    return Slack(rows, means, blocks.sums(rows) - means)
+    return Slack(of_rows=rows, of_blocks=means, within_blocks=blocks.sums(rows) - means)
 
 
 def probed_squares(
@@ -136,10 +139,14 @@ def probed_slack(squares: list[Floats], blocks: Groups | None, draws: int) -> Sl
 
     rows = share(squares[0], draws)
     if blocks is None:
-        return Slack(rows)
+        return Slack(of_rows=rows)
     free = blocks.counts() - 1
     deviations = blocks.sums(squares[0]) - squares[1]
-    return Slack(rows, share(squares[1], draws), free * share(deviations, draws * np.maximum(free, 1)))
+    return Slack(
+        of_rows=rows,
+        of_blocks=share(squares[1], draws),
+        within_blocks=free * share(deviations, draws * np.maximum(free, 1)),
+    )
 
 
 def row_slack(fit: Fit, probing: Probing) -> Floats:

@@ -1,7 +1,12 @@
 """The covariance that estimation error alone puts between the parts of a fit.
 
-The parts are the effects, then groups of regressors. Given the errors' covariance, this is the bias
-of the plug-in variance decomposition.
+The parts are the effects, then groups of regressors. Part a is linear in the outcome, Lₐy. With errors of
+covariance Ω, weights W and their total N, the bias of the plug-in Cov(a, b) is
+
+    noise[a, b] = tr(Lₐ'W L_b Ω) / N - 1'W Lₐ Ω L_b'W 1 / N².
+
+`exact_noise` forms the traces from the inverse of the reduced system. `ProbedNoise` fits the model to random errors
+of covariance Ω and averages the parts' covariance, which is Hutchinson's estimator of the same traces.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.analysis.leverage import FullDesign
+from hdfe_models.analysis.covariance.leverage import FullDesign
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, distinct, group_keys, signs
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.runtime import stop_if_abandoned

@@ -1,31 +1,21 @@
-"""From the user's covariance keywords to a covariance."""
+"""The user's covariance keywords, checked, and the clusters that they name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.fit import Fit
-from hdfe_models.analysis.leverage import FITTED_EXACTLY, Probing, row_slack
+from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.types import Bools, Floats
+from hdfe_models.core.types import Bools
 from hdfe_models.errors import OptionError, check_choice
 from hdfe_models.inference.covariance import (
     KINDS,
-    Counts,
-    Covariance,
-    Sandwich,
-    check_clusters,
-    meats,
-    moment_covariance,
-    robust,
 )
 from hdfe_models.sample.ids import code_ids, cross
 from hdfe_models.sample.sample import Sample
-
-_LIKELIHOOD_METHODS = ("fils", "tobit", "reml", "ifgls")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +51,11 @@ class Request:
                 f"cov_kwds has {sorted(unknown)}, which cov_type={kind!r} does not use. "
                 "It takes 'groups' for clusters, and 'draws' and 'exact' for HC2 and HC3."
             )
-        return cls(kind, {} if groups is None else _labelled(groups), Probing(seed=seed, progress=progress, **keywords))
+        return cls(
+            kind=kind,
+            groups={} if groups is None else _labelled(groups),
+            probing=Probing(seed=seed, progress=progress, **keywords),
+        )
 
     def missing_rows(self, sample: Sample) -> dict[str, Bools]:
         """The cluster variables that are missing somewhere."""
@@ -111,38 +105,3 @@ def _coded(sample: Sample, name: str, given: Any) -> Groups:
         codes[sample.selection.alive] = own.codes
         return Groups(codes, own.size)
     return code_ids(frame.aligned(given, name))
-
-
-# Takes a sandwich and its number of slopes. Returns the covariance, and the scores' cross-products if it has any.
-Estimator = Callable[[Sandwich, int], tuple[Covariance, Floats | None]]
-
-
-def estimator_for(fit: Fit, request: Request) -> Estimator:
-    sample, kind, clusters = fit.sample, request.kind, request.clusters(fit.sample)
-    own = fit.estimate.sandwich
-    if own.units is not None and kind != "cluster" and (kind != "nonrobust" or own.classical is None):
-        kind, clusters = "cluster", dict([own.units])
-    sizes = {name: groups.size for name, groups in clusters.items()}
-    check_clusters(sizes)
-    rank = fit.structure.rank()
-    rank_outside = fit.structure.rank_outside(clusters.values()) if clusters else rank
-    inflation = None
-    if kind in ("HC2", "HC3"):
-        slack = row_slack(fit, request.probing)
-        inflation = np.where(
-            slack > FITTED_EXACTLY, np.maximum(slack, FITTED_EXACTLY) ** (-1 if kind == "HC2" else -2), 0
-        )
-
-    def estimate(sandwich: Sandwich, slopes: int) -> tuple[Covariance, Floats | None]:
-        counts = Counts(sample.nobs, slopes + rank, slopes + rank_outside)
-        df = None if fit.method in _LIKELIHOOD_METHODS else counts.nobs - counts.parameters
-        if kind == "nonrobust":
-            assert sandwich.classical is not None
-            return Covariance(sandwich.classical + sandwich.extra, kind, df), None
-        parts = meats(sandwich, clusters, sample.frequency, inflation)
-        matrix = robust(kind, sandwich.bread, parts, counts, sizes) + sandwich.extra
-        return Covariance(matrix, kind, min(sizes.values()) - 1 if sizes else df, sizes), moment_covariance(
-            parts, sample.nobs, rank_outside
-        )
-
-    return estimate

@@ -1,16 +1,19 @@
-"""The split-panel jackknife (Dhaene and Jochmans), halving each unit's own history (Chudik et al.)."""
+"""The split-panel jackknife (Dhaene and Jochmans 2015): corrected = 2 params - the mean of the halves' params.
+
+Each unit's own history is halved (Chudik, Pesaran and Yang 2018), after the lags are taken.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hdfe_models.analysis.dynamics import DynamicModel
-from hdfe_models.analysis.fit import Fit, problem_of
+from hdfe_models.analysis.dynamics.model import CorrectedFit, DynamicModel
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Bools, Floats, Ints, or_ones
 from hdfe_models.errors import DataError
 from hdfe_models.estimators.linear import Regression
+from hdfe_models.fits.base import problem_of
 from hdfe_models.inference.covariance import Sandwich
 
 _HALF_TOL = 1e-6  # the slopes' error is of its square
@@ -46,7 +49,7 @@ def _comparable(regression: Regression, count: int) -> Bools:
     return comparable
 
 
-def jackknife(model: DynamicModel, tick: Callable[[], None]) -> Fit:
+def jackknife(model: DynamicModel, tick: Callable[[], None]) -> CorrectedFit:
     fit, params = model.fit, model.regression.params
     precision = replace(fit.solver.precision, tol=max(fit.solver.precision.tol, _HALF_TOL))
     problem, splits = problem_of(fit.sample, precision, fit.columns), halves(model)
@@ -75,5 +78,5 @@ def jackknife(model: DynamicModel, tick: Callable[[], None]) -> Fit:
     follow = model.profile(chosen)
     own += influence if stable.all() else follow @ influence[chosen]
     weights = or_ones(fit.sample.weights, fit.sample.size)
-    sandwich = Sandwich(own, weights, np.eye(len(params)), None, units=model.units)
+    sandwich = Sandwich(design=own, residual=weights, bread=np.eye(len(params)), classical=None, units=model.units)
     return model.corrected("jackknife", params + follow @ shift[chosen], sandwich)

@@ -1,12 +1,16 @@
-"""The recursive wild bootstrap correction (Gonçalves and Kaffo), in blocks of draws on one solver."""
+"""The recursive wild bootstrap correction (Gonçalves and Kaffo 2015), in blocks of draws on one solver.
+
+    y* = drift + Σₖ ρₖ y*₋ₖ + sign × residual,    corrected = params - mean(params* - params)
+
+`drift` is the fit of the regressors and effects, which stay fixed. The recursion restarts after a gap.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hdfe_models.analysis.dynamics import DynamicModel, transformed
-from hdfe_models.analysis.fit import Fit
+from hdfe_models.analysis.dynamics.model import CorrectedFit, DynamicModel, transformed
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, signs
 from hdfe_models.core.lanes import Width, gather, load, scatter, store, zeros
 from hdfe_models.core.linalg import products
@@ -78,7 +82,7 @@ class _Simulator:
         return run
 
 
-def bootstrap(model: DynamicModel, draws: int, start: str, seed: int, tick: Callable[[int], None]) -> Fit:
+def bootstrap(model: DynamicModel, draws: int, start: str, seed: int, tick: Callable[[int], None]) -> CorrectedFit:
     simulator, params, rows = _Simulator(model, start, seed), model.regression.params, model.fit.sample.size
 
     def errors_at(point: Floats, blocks: int, counted: bool) -> Floats:

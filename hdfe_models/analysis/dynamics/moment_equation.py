@@ -11,9 +11,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import sparse
 
-from hdfe_models.analysis.dynamics import DynamicModel
-from hdfe_models.analysis.fit import Fit
-from hdfe_models.analysis.mobility import Careers
+from hdfe_models.analysis.dynamics.model import CorrectedFit, DynamicModel
+from hdfe_models.analysis.mobility.careers import Careers
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, signs
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.runtime import in_parallel, kernel
@@ -72,7 +71,7 @@ def _further_effects_trace(model: DynamicModel, primary: Groups, weights: Floats
     return coefficients / (blocks * DRAWS_PER_BLOCK)
 
 
-def moment(model: DynamicModel, seed: int) -> Fit:
+def moment(model: DynamicModel, seed: int) -> CorrectedFit:
     fit, regression, careers = model.fit, model.regression, model.careers
     (lag,) = model.lags
     if np.diff(careers.starts).max() < 2:
@@ -104,7 +103,9 @@ def moment(model: DynamicModel, seed: int) -> Fit:
     slope = (equation(np.array(rho - 1e-6)) - equation(np.array(rho + 1e-6))) / 2e-6
     influence = fit.estimate.sandwich.bread @ fit.estimate.sandwich.design * (weights * residual)
     influence += np.outer(direction, terms / slope - influence[lag])
-    sandwich = Sandwich(influence, np.ones(len(weights)), np.eye(len(params)), None, units=model.units)
+    sandwich = Sandwich(
+        design=influence, residual=np.ones(len(weights)), bread=np.eye(len(params)), classical=None, units=model.units
+    )
     return model.corrected("moment", params, sandwich)
 
 

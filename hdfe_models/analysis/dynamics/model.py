@@ -1,4 +1,9 @@
-"""What the dynamic bias corrections share, and the Hahn-Kuersteiner correction."""
+"""What the corrections share. The model is
+
+    y = Σₖ ρₖ y₋ₖ + Xβ + effects + u,
+
+and effects for each unit make least squares biased by a term of order 1 / T (Nickell 1981).
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -6,18 +11,38 @@ from functools import cached_property
 
 import numpy as np
 
-from hdfe_models.analysis.fit import Fit
-from hdfe_models.analysis.mobility import Careers
+from hdfe_models.analysis.mobility.careers import Careers
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import dot, scaled_inverse
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.estimators.basis import projected_column
 from hdfe_models.estimators.linear import Regression
+from hdfe_models.fits.base import Fit, LeastSquaresFit
 from hdfe_models.formula.scan import call_arguments
 from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.sample.expressions import read_lag
 from hdfe_models.solver.terms import Term
+
+DYNAMIC_BIAS_NOTE = (
+    "With a lagged outcome and unit effects, least squares is biased in short panels (Nickell bias). "
+    "See bias_correct()."
+)
+
+
+@dataclass(eq=False, kw_only=True)
+class CorrectedFit(Fit):
+    """Corrected slopes, with the effects and residuals that go with them."""
+
+    correction: str
+    uncorrected: LeastSquaresFit
+
+    def least_squares(self, purpose: str) -> LeastSquaresFit:
+        raise UnsupportedError(f"{purpose} applies to uncorrected least squares. Call it on the plain fit.")
+
+
+def has_dynamic_bias(fit: Fit) -> bool:
+    return not fit.sample.formula.endogenous and bool(outcome_lags(fit) and unit_effects(fit))
 
 
 def outcome_lags(fit: Fit) -> dict[int, int]:
@@ -49,17 +74,14 @@ def unit_effects(fit: Fit) -> list[Term]:
 
 @dataclass(eq=False)
 class DynamicModel:
-    fit: Fit
+    fit: LeastSquaresFit
     lags: dict[int, int]
-    regression: Regression
-    stored: Floats
 
     @classmethod
     def of(cls, fit: Fit, method: str) -> "DynamicModel":
         sample = fit.sample
         outcome = sample.formula.outcome
-        if fit.method != "ols" or fit.correction or fit.least_squares is None:
-            raise UnsupportedError("bias_correct applies to uncorrected least squares. Call it on the plain fit.")
+        plain = fit.least_squares("bias_correct")
         if sample.scope.panel is None:
             raise UnsupportedError(
                 "bias_correct needs a panel with a lagged outcome. "
@@ -92,7 +114,11 @@ class DynamicModel:
             raise UnsupportedError(
                 f"{method!r} takes {others[0]} as fixed, but it depends on the outcome. Use 'jackknife'."
             )
-        return cls(fit, lags, *fit.least_squares)
+        return cls(plain, lags)
+
+    @property
+    def regression(self) -> Regression:
+        return self.fit.regression
 
     @cached_property
     def careers(self) -> Careers:
@@ -111,45 +137,40 @@ class DynamicModel:
 
     def projected(self, slopes: Floats) -> Floats:
         """Σ slope × regressor, projected off the effects."""
-        combination = np.zeros(len(self.stored))
+        combination = np.zeros(len(self.fit.stored))
         combination[self.regression.kept] = slopes
-        return projected_column(self.regression.basis, self.stored, combination)
+        return projected_column(self.regression.basis, self.fit.stored, combination)
 
     def others(self) -> tuple[Floats, Floats]:
         """An orthonormal basis for the projected regressors that are not lags, and its map to their slopes."""
         regression = self.regression
         columns = [column for position, column in enumerate(regression.kept) if position not in self.lags]
         rotation, upper = np.linalg.qr(regression.basis.coordinates[:, columns])
-        return rotation.T @ regression.basis.to_basis @ self.stored, np.linalg.inv(upper)
+        return rotation.T @ regression.basis.to_basis @ self.fit.stored, np.linalg.inv(upper)
 
     def residual_at(self, params: Floats) -> Floats:
         return self.fit.estimate.residual - self.projected(params - self.regression.params)
 
-    def corrected(self, method: str, params: Floats, sandwich: Sandwich) -> Fit:
-        """A fit at the corrected slopes, with the effects and residuals that go with them."""
+    def corrected(self, method: str, params: Floats, sandwich: Sandwich) -> CorrectedFit:
         fit, residual = self.fit, self.residual_at(params)
         rss, before = dot(residual, residual, fit.sample.weights), fit.estimate.statistics
         growth = rss / before["ssr"]
         statistics = {name: 1 - (1 - value) * growth for name, value in before.items() if name.startswith("rsquared")}
         statistics |= {"ssr": rss, "scale": before["scale"] * growth}
         estimate = replace(fit.estimate, params=params, sandwich=sandwich, residual=residual, statistics=statistics)
-        return replace(fit, estimate=estimate, correction=method, uncorrected=fit)
+        return CorrectedFit(
+            method=fit.method,
+            sample=fit.sample,
+            structure=fit.structure,
+            solver=fit.solver,
+            estimate=estimate,
+            explanatory=fit.explanatory,
+            correction=method,
+            uncorrected=fit,
+        )
 
 
 def transformed(sandwich: Sandwich, jacobian: Floats) -> Sandwich:
     """The delta method."""
     assert sandwich.classical is not None
     return replace(sandwich, bread=jacobian @ sandwich.bread, classical=jacobian @ sandwich.classical @ jacobian.T)
-
-
-def hahn_kuersteiner(model: DynamicModel, periods: float | None) -> tuple[Fit, float]:
-    """ρ + (1 + ρ) / T, where T by default counts the sample's periods and those lost to the lag."""
-    if periods is None:
-        seen = np.unique(model.careers.periods)
-        periods = len(np.union1d(seen, seen - 1))
-    (lag,) = model.lags
-    direction, params = model.profile([lag])[:, 0] / periods, model.regression.params
-    jacobian = np.eye(len(params))
-    jacobian[:, lag] += direction
-    sandwich = transformed(model.fit.estimate.sandwich, jacobian)
-    return model.corrected("hk", params + direction * (1 + params[lag]), sandwich), periods

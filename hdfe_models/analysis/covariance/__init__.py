@@ -1,0 +1,1 @@
+"""From the user's covariance keywords to the covariance of a fit."""

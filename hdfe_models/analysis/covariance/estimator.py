@@ -1,0 +1,53 @@
+"""The covariance that a request asks of a fit, with the degrees of freedom that its effects leave."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, row_slack
+from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.core.types import Floats
+from hdfe_models.fits.base import Fit
+from hdfe_models.inference.covariance import (
+    Counts,
+    Covariance,
+    Sandwich,
+    check_clusters,
+    meats,
+    moment_covariance,
+    robust,
+)
+
+# Takes a sandwich and its number of slopes. Returns the covariance, and the scores' cross-products if it has any.
+Estimator = Callable[[Sandwich, int], tuple[Covariance, Floats | None]]
+
+
+def estimator_for(fit: Fit, request: Request) -> Estimator:
+    sample, kind, clusters = fit.sample, request.kind, request.clusters(fit.sample)
+    scores = fit.estimate.sandwich
+    if scores.units is not None and kind != "cluster" and (kind != "nonrobust" or scores.classical is None):
+        kind, clusters = "cluster", dict([scores.units])
+    sizes = {name: groups.size for name, groups in clusters.items()}
+    check_clusters(sizes)
+    rank = fit.structure.rank()
+    rank_outside = fit.structure.rank_outside(clusters.values()) if clusters else rank
+    inflation = None
+    if kind in ("HC2", "HC3"):
+        slack = row_slack(fit, request.probing)
+        inflation = np.where(
+            slack > FITTED_EXACTLY, np.maximum(slack, FITTED_EXACTLY) ** (-1 if kind == "HC2" else -2), 0
+        )
+
+    def estimate(sandwich: Sandwich, slopes: int) -> tuple[Covariance, Floats | None]:
+        counts = Counts(nobs=sample.nobs, parameters=slopes + rank, parameters_outside_clusters=slopes + rank_outside)
+        df = counts.nobs - counts.parameters if fit.has_t_tests else None
+        if kind == "nonrobust":
+            assert sandwich.classical is not None
+            return Covariance(matrix=sandwich.classical + sandwich.extra, kind=kind, df=df), None
+        parts = meats(sandwich, clusters, sample.frequency, inflation)
+        matrix = robust(kind, sandwich.bread, parts, counts, sizes) + sandwich.extra
+        return Covariance(
+            matrix=matrix, kind=kind, df=min(sizes.values()) - 1 if sizes else df, clusters=sizes
+        ), moment_covariance(parts, sample.nobs, rank_outside)
+
+    return estimate

@@ -1,0 +1,1 @@
+"""Variance decompositions, and their correction for limited mobility."""

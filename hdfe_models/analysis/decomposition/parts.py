@@ -1,0 +1,78 @@
+"""The named parts that a fit is split into: groups of regressors and effects, and the residual."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from hdfe_models.core.types import Floats
+from hdfe_models.errors import OptionError, suggest
+from hdfe_models.fits.base import Fit
+from hdfe_models.sample.columns import Column, linear_index
+from hdfe_models.sample.engines import INTERCEPT
+
+RESIDUAL, REGRESSORS = "residual", "regressors"
+
+
+@dataclass
+class Members:
+    """What one named part consists of."""
+
+    columns: list[int] = field(default_factory=list)
+    effects: list[str] = field(default_factory=list)
+
+
+def assign(
+    groups: Mapping[str, str | Sequence[str]] | None,
+    columns: Mapping[int, Column],
+    effects: Iterable[str],
+    ignorable: Iterable[str] = (),
+    by_term: bool = False,
+) -> dict[str, Members]:
+    """The user's groups, then what they leave: each effect alone, and the regressors together or by term."""
+    parts: dict[str, Members] = {}
+    effects, ignorable = list(effects), set(ignorable)
+    taken: set[int | str] = set()
+    for title, names in (groups or {}).items():
+        members = parts[title] = Members()
+        for name in [names] if isinstance(names, str) else names:
+            found = [position for position, column in columns.items() if name in (column.name, column.term)]
+            if not found and name not in effects and name not in ignorable:
+                known = dict.fromkeys([*(column.term for column in columns.values()), *effects])
+                raise OptionError(
+                    f"groups names {name!r}, which is not among the terms to split. {suggest(name, known)}"
+                )
+            items: list[int | str] = [*found] or ([name] if name in effects else [])
+            if taken.intersection(items):
+                raise OptionError(f"{name!r} is in two groups. Put it in one.")
+            taken.update(items)
+            members.columns += found
+            members.effects += [name] if items and not found else []
+    rest: dict[str, Members] = {}
+    for position, column in columns.items():
+        if position not in taken:
+            title = column.term if by_term else f"other {REGRESSORS}" if groups else REGRESSORS
+            rest.setdefault(title, Members()).columns.append(position)
+    for name in effects:
+        if name not in taken:
+            rest.setdefault(name, Members()).effects.append(name)
+    if clash := parts.keys() & {*rest, RESIDUAL} or rest.keys() & {RESIDUAL}:
+        raise OptionError(f"The name {clash.pop()!r} is taken by another part. Choose another name in groups=.")
+    return parts | rest
+
+
+def parts_of(fit: Fit, groups: Mapping[str, str | Sequence[str]] | None) -> dict[str, Members]:
+    columns = {position: column for position, column in enumerate(fit.columns) if column.name != INTERCEPT}
+    return assign(
+        groups, columns, fit.terms, (name for column in fit.explanatory for name in (column.name, column.term))
+    )
+
+
+def row_values(fit: Fit, parts: Mapping[str, Members]) -> tuple[dict[str, Floats], Floats | None]:
+    """Each part by row, and the variance of each row's error that censoring hides."""
+    values, columns = {}, fit.columns
+    for title, members in parts.items():
+        own = [columns[position] for position in members.columns]
+        values[title] = linear_index(own, fit.estimate.params[members.columns], fit.sample.size)
+        for name in members.effects:
+            values[title] += fit.terms[name].expand(fit.effects[name])
+    values[RESIDUAL], hidden = fit.latent_errors()
+    return values, hidden

@@ -1,0 +1,1 @@
+"""Corrections for the bias of a lagged outcome's coefficient."""

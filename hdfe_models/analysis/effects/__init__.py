@@ -1,0 +1,1 @@
+"""Regressions and correlations of estimated effects."""

@@ -1,0 +1,101 @@
+"""The regression of an estimated effect on covariates.
+
+    effect = covariates γ + further effects + unobserved part
+
+by row or by level (Torres, Portugal, Addison and Guimarães 2013, eq. 4-6).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.core.types import Floats
+from hdfe_models.errors import DataError, FormulaError, counted, warn
+from hdfe_models.fits.base import Fit, warn_of_dropped
+from hdfe_models.fits.linear import fit_least_squares
+from hdfe_models.formula.parser import parse
+from hdfe_models.formula.spec import Formula
+from hdfe_models.sample.build import build_sample
+from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.frames import Frame, as_numbers
+from hdfe_models.sample.ids import code_ids
+from hdfe_models.sample.options import Options
+from hdfe_models.solver.reduced import Precision
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SecondStage:
+    """The arguments of a linear model."""
+
+    formula: str
+    data: Frame
+    keywords: dict[str, Any]
+
+
+def second_stage(fit: Fit, effect: str, covariates: str, by_level: bool, clusters: Sequence[str] = ()) -> SecondStage:
+    sample, outcome = fit.sample, f"{effect} effect"
+    formula = f"`{outcome}` ~ {covariates.strip().removeprefix('~')}"
+    if by_level:
+        levels = _by_level(fit, effect, parse(formula), clusters).assign(**{outcome: fit.effects[effect]})
+        return SecondStage(formula=formula, data=Frame(levels), keywords={"singletons": "keep"})
+    values = np.full(sample.frame.size, np.nan)
+    values[sample.rows] = fit.effects[effect][fit.terms[effect].groups.codes]
+    inherited = {name: getattr(sample.options, name) for name in ("weights", "freq_weights", "panel", "engine")}
+    keywords = inherited | {"subset": sample.selection.alive, "singletons": "keep"}
+    return SecondStage(formula=formula, data=sample.frame.with_column(outcome, values), keywords=keywords)
+
+
+def default_covariance(fit: Fit, effect: str, by_level: bool) -> dict[str, str]:
+    """The rows of a level share one estimate, so by row they are clustered."""
+    grouping = next(term.grouping for term in fit.sample.formula.effects if term.name == effect)
+    return {"cov_type": "HC1"} if by_level else {"cluster": grouping}
+
+
+def explained_part(fit: Fit, effect: str, covariates: str) -> Floats:
+    """The effect's fit on the covariates, by row of the sample."""
+    stage = second_stage(fit, effect, covariates, by_level=False)
+    formula, options = parse(stage.formula), Options.read(stage.keywords)
+    if formula.has_random_effects or formula.ordered:
+        raise FormulaError(f"The covariates of {effect} are fitted by least squares. Leave out re() and ordered().")
+    panel = None if fit.sample.scope.panel is None else fit.sample.scope.panel.names
+    sample = build_sample(formula, Scope(stage.data, Namespace.of_caller(stage.formula), panel), options)
+    regression = fit_least_squares(sample, Precision())
+    warn_of_dropped(regression.dropped())
+    explained = np.full(fit.sample.frame.size, np.nan)
+    explained[sample.rows] = regression.fitted()
+    explained = explained[fit.sample.rows]
+    if missing := np.count_nonzero(np.isnan(explained)):
+        warn(f"The covariates of {effect} are missing in {counted(missing, 'row')}; its mean stands in there.")
+        explained[np.isnan(explained)] = np.nanmean(explained)
+    return explained
+
+
+def _by_level(fit: Fit, effect: str, formula: Formula, clusters: Sequence[str]) -> pd.DataFrame:
+    """One row per level: numbers are averaged, and anything else must be constant."""
+    sample, groups = fit.sample, fit.terms[effect].groups
+    frame: Frame = sample.frame
+    scope = Scope(frame, Namespace.of_caller(formula.text), None)
+    texts = [formula.regressors, formula.endogenous, formula.instruments, *(own.slope for own in formula.effects)]
+    variables = [item for text in texts if text for item in scope.read(text).variables.values()]
+    ids = {name for own in formula.effects for name in own.factors} | {
+        name for text in clusters for name in sample.factors(text)
+    }
+    ids |= {variable.name for variable in variables if variable.role == "category"}
+    columns = {}
+    for name in ids | {variable.name for variable in variables}:
+        series = frame.column(name)
+        numbers = None if name in ids else as_numbers(series)
+        if numbers is not None:
+            values = numbers[sample.rows].astype(float)
+            with np.errstate(invalid="ignore"):
+                columns[name] = groups.sums(np.nan_to_num(values), sample.weights) / groups.sums(
+                    1.0 - np.isnan(values), sample.weights
+                )
+        elif groups.is_constant(code_ids(series).codes[sample.rows].astype(float)):
+            columns[name] = series.take(sample.rows[groups.first_rows()]).reset_index(drop=True)
+        else:
+            raise DataError(f"{name!r} varies within a level of {effect}, and cannot be averaged. Use by='row'.")
+    return pd.DataFrame(columns, index=pd.RangeIndex(groups.size))

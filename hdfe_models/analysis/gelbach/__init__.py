@@ -1,0 +1,1 @@
+"""Gelbach's decomposition of the change in a coefficient."""

@@ -1,0 +1,1 @@
+"""Who moves, and between which firms."""

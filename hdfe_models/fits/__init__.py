@@ -1,0 +1,1 @@
+"""A sample and an estimator, joined: one fit type per model family."""

@@ -1,0 +1,123 @@
+"""The linear family: least squares, 2SLS, minimum distance and spell FEIV."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_models.core.linalg import dot
+from hdfe_models.core.types import Floats
+from hdfe_models.estimators.basis import project
+from hdfe_models.estimators.cmd import minimum_distance
+from hdfe_models.estimators.estimate import Estimate, log_weight_sum
+from hdfe_models.estimators.feiv import spell_iv
+from hdfe_models.estimators.linear import Regression, two_stage
+from hdfe_models.fits.base import FirstStages, Fit, LeastSquaresFit, terms_of
+from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.sample.sample import Sample
+from hdfe_models.solver.reduced import Precision
+from hdfe_models.solver.solver import Solver
+from hdfe_models.solver.structure import Structure
+
+Tick = Callable[[], None] | None
+
+
+@dataclass(eq=False, kw_only=True)
+class InstrumentedFit(Fit):
+    regressions: FirstStages
+    stored: Floats  # the projected columns
+
+    def dropped(self) -> dict[str, str]:
+        names, stages = self.regressions.names, self.regressions.stages.values()
+        return super().dropped() | {names[column]: why for stage in stages for column, why in stage.dropped.items()}
+
+    def first_stages(self) -> tuple[FirstStages, Callable[[Regression], Sandwich]]:
+        return self.regressions, self.sandwich_of
+
+    def sandwich_of(self, stage: Regression) -> Sandwich:
+        residual, weights = stage.residual(self.stored), self.sample.weights
+        scale = dot(residual, residual, weights) / (self.sample.nobs - len(stage.kept) - self.structure.rank())
+        return stage.sandwich(self.stored, residual, weights, scale)
+
+
+def _absorber(sample: Sample, precision: Precision) -> tuple[Structure, Solver]:
+    structure = Structure(terms_of(sample), sample.weights)
+    return structure, Solver(structure.active, sample.weights, precision)
+
+
+def fit_least_squares(sample: Sample, precision: Precision, tick: Tick = None) -> Fit:
+    """With instruments, 2SLS."""
+    structure, solver = _absorber(sample, precision)
+    columns = sample.columns("regressors", "instruments", "endogenous", "outcome")
+    stored = sample.stack(columns)
+    has_constant = bool(structure.intercepts) or sample.intercept is not None
+    basis, projection = project(stored, solver, has_constant, sample.intercept, tick)
+    exogenous = len(sample.columns("regressors"))
+    regression, stages = two_stage(basis, exogenous, len(sample.columns("instruments")))
+    statistics = regression.statistics(sample.nobs, structure.rank(), log_weight_sum(sample.weights, sample.frequency))
+    if stages:
+        del statistics["llf"]
+    residual = regression.residual(stored)
+    estimate = Estimate(
+        kept=regression.kept,
+        dropped=regression.dropped,
+        params=regression.params,
+        sandwich=regression.sandwich(stored, residual, sample.weights, statistics["scale"]),
+        residual=residual,
+        statistics=statistics,
+        iterations=projection.iterations,
+        accuracy=projection.accuracy,
+    )
+    if not stages:
+        return LeastSquaresFit(
+            method="ols",
+            sample=sample,
+            structure=structure,
+            solver=solver,
+            estimate=estimate,
+            explanatory=columns[:-1],
+            regression=regression,
+            stored=stored,
+        )
+    names = [column.name for column in columns[:-1]]
+    regressions = FirstStages(main=regression, stages=stages, names=names, exogenous=exogenous)
+    return InstrumentedFit(
+        method="2sls",
+        sample=sample,
+        structure=structure,
+        solver=solver,
+        estimate=estimate,
+        explanatory=columns[:-1],
+        regressions=regressions,
+        stored=stored,
+    )
+
+
+def fit_minimum_distance(sample: Sample, precision: Precision, tick: Callable[[], None]) -> Fit:
+    structure, solver = _absorber(sample, precision)
+    workers, firms = sample.workers_and_firms("method='cmd'")
+    employers = np.bincount(workers.codes[workers.cross(firms).first_rows()])
+    is_mover = (employers > 1)[workers.codes]
+    columns = sample.stack([*sample.explanatory, sample.outcome])
+    estimate, efficient = minimum_distance(columns, solver, structure.rank(), is_mover, sample.frequency, tick)
+    return Fit(
+        method="cmd",
+        sample=sample,
+        structure=structure,
+        solver=efficient,
+        estimate=estimate,
+        explanatory=sample.explanatory,
+    )
+
+
+def fit_spell_iv(sample: Sample, precision: Precision, tick: Callable[[], None]) -> Fit:
+    structure, solver = _absorber(sample, precision)
+    estimate = spell_iv(sample.stack([*sample.explanatory, sample.outcome]), solver, sample.nobs)
+    return Fit(
+        method="feiv",
+        sample=sample,
+        structure=structure,
+        solver=solver,
+        estimate=estimate,
+        explanatory=sample.explanatory,
+    )

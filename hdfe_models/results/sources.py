@@ -1,0 +1,73 @@
+"""What stands behind results: rows in memory, a Dask frame, or only what a file holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.decomposition.variance import Decomposed, Split, decompose
+from hdfe_models.core.types import Bools
+from hdfe_models.errors import UnavailableError
+from hdfe_models.fits.base import Fit
+from hdfe_models.report.record import Record
+from hdfe_models.results.assemble import with_covariance
+
+
+class Source:
+    """By default a question needs the rows in memory. A source that can do without them overrides it."""
+
+    def in_memory(self, member: str) -> "InMemory":
+        raise UnavailableError(
+            f"{member} needs the rows in memory, which loaded results, first stages and fits of a Dask frame "
+            "do not hold. Fit the model on a pandas, polars or pyarrow frame."
+        )
+
+    def effect_series(self) -> dict[str, pd.Series] | None:
+        """None where the effects were not kept."""
+        raise NotImplementedError
+
+    def mask(self) -> Bools | None:
+        return None
+
+    def with_covariance(self, record: Record, request: Request) -> Record:
+        return with_covariance(record, self.in_memory("get_robustcov_results").fit, request)
+
+    def decompose(self, split: Split) -> Decomposed:
+        return decompose(self.in_memory("This variance decomposition").fit, split)
+
+    def warn_if_incomparable(self, statistic: str) -> None:
+        """Only the rows can tell."""
+
+    def portable(self) -> "Source":
+        """What a pickle carries."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory(Source):
+    fit: Fit
+    linear_model: Callable[..., Any]  # builds second stages; the model hands it down, as results cannot import one
+
+    def in_memory(self, member: str) -> "InMemory":
+        return self
+
+    def effect_series(self) -> dict[str, pd.Series]:
+        return self.fit.effect_series()
+
+    def mask(self) -> Bools:
+        return self.fit.sample.selection.alive
+
+    def warn_if_incomparable(self, statistic: str) -> None:
+        self.fit.warn_if_incomparable(statistic)
+
+
+@dataclass(frozen=True, eq=False)
+class Saved(Source):
+    """Loaded results, and first stages."""
+
+    effects: dict[str, pd.Series] | None
+
+    def effect_series(self) -> dict[str, pd.Series] | None:
+        return self.effects
