@@ -1,55 +1,91 @@
 """One read-only view of pandas, polars and pyarrow frames."""
 
 import copy
-import numbers
-from decimal import Decimal
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from hdfe_models.errors import DataError, InputTypeError, suggest
+from hdfe_models.sample.blanks import is_blank, visible_text
+from hdfe_models.sample.conversion import NUMBER_TYPES, canonical, library_of
 
+MOST_ROWS = 2**31 - 1  # rows and levels are numbered in 32 bits
 _TEXT_SAMPLE = 5000
-_MISSING_MARKS = ("", ".", "-", "na", "n/a", "nan", "null")
+_MISSING_MARKS = ("", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
+_DIGITS = r"[$€£¥]?\s?[-+−–]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?[%$€£¥]?"
+_NUMBER = rf"'?[-+−–]?\s?{_DIGITS}[-−]?|[$€£¥]?\s?\({_DIGITS}\)"
 
 
 class Frame:
-    """Columns by name, each a Series whose rows are addressed by position."""
+    """Columns by name, each a Series whose rows are addressed by position.
+
+    Whatever library the data comes from, a column has one of the few types of `conversion`.
+    """
 
     def __init__(self, data: Any) -> None:
         self._extra: dict[str, pd.Series] = {}
+        self._converted: dict[str, pd.Series] = {}
         if isinstance(data, pd.DataFrame):
+            _check_size(len(data))
             # Later edits by the caller must not reach the results. Copy-on-write makes that free.
             copies_on_write = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
             self._data = data.copy(deep=not copies_on_write)
             self.index = self._data.index
-            self._labels = {str(name): name for name in (*data.index.names, *data.columns) if name is not None}
+            labels = [*data.index.names, *data.columns]
         else:
-            self._data = _narwhals(data).clone().to_native()
+            self._data, labels = _snapshot(data)
+            _check_size(len(data))
             self.index = pd.RangeIndex(len(data))
-            self._labels = {name: name for name in _narwhals(data).columns}
+        self._labels = {str(label): label for label in labels if label is not None}
+        self._spellings: dict[str, list[str]] = {}
+        for name in self._labels:
+            self._spellings.setdefault(_normalised(name), []).append(name)
         self.size = len(self.index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_converted": {}}
 
     @property
     def names(self) -> list[str]:
         return [*self._labels, *self._extra]
 
     def __contains__(self, name: str) -> bool:
-        return name in self._labels or name in self._extra
+        return name in self._labels or name in self._extra or _normalised(name) in self._spellings
 
     def column(self, name: str) -> pd.Series:
+        """The same Series at each call, so it must not be changed."""
         if name in self._extra:
             return self._extra[name]
-        if name not in self._labels:
+        if name not in self._converted:
+            self._converted[name] = canonical(self._stored(self._label(name))).rename(name)
+        return self._converted[name]
+
+    def _label(self, name: str) -> Any:
+        matches = [name] if name in self._labels else self._spellings.get(_normalised(name), [])
+        if not matches:
             raise DataError(f"The data has no column {name!r}. {suggest(name, self.names)}")
-        label = self._labels[name]
-        if not isinstance(self._data, pd.DataFrame):
-            return _to_pandas(_narwhals(self._data).get_column(label)).rename(name)
-        values = self._data[label] if label in self._data.columns else pd.Series(self.index.get_level_values(label))
+        if len(matches) > 1:
+            raise DataError(f"{name!r} could be any of the columns {', '.join(map(ascii, matches))}. Rename them.")
+        return self._labels[matches[0]]
+
+    def _stored(self, label: Any) -> Any:
+        data = self._data
+        if library_of(data) == "polars":
+            return data.get_column(label)
+        if not isinstance(data, pd.DataFrame):
+            _check_once(label, data.column_names.count(label))
+            return data.column(label)
+        if label not in data.columns:
+            _check_once(label, data.index.names.count(label))
+            return pd.Series(self.index.get_level_values(label))
+        values = data[label]
         if isinstance(values, pd.DataFrame):
-            raise DataError(f"The data has {values.shape[1]} columns named {name!r}. Rename or drop all but one.")
-        return values.reset_index(drop=True).rename(name)
+            _check_once(label, values.shape[1])
+            return values.iloc[:, 0]
+        return values
 
     def add(self, name: str, values: Any) -> None:
         """Hold one value per row under this name, beside the caller's columns."""
@@ -57,7 +93,7 @@ class Frame:
 
     def with_column(self, name: str, values: Any) -> "Frame":
         frame = copy.copy(self)
-        frame._extra = dict(self._extra)
+        frame._extra, frame._converted = dict(self._extra), self._converted
         frame.add(name, values)
         return frame
 
@@ -72,11 +108,11 @@ class Frame:
                         f"The index of {role} does not match the data's. Pass a column name, or an array in row order."
                     )
                 values = values.reindex(self.index)
-            series = values.reset_index(drop=True)
-        elif type(values).__module__.startswith(("polars", "pyarrow")) and not hasattr(values, "columns"):
-            series = _to_pandas(_narwhals_series(values))
+            series = canonical(values)
+        elif library_of(values) in ("polars", "pyarrow") and hasattr(values, "is_null"):
+            series = canonical(values)
         elif np.ndim(values) == 1:
-            series = pd.Series(values)
+            series = canonical(pd.Series(values))
         else:
             raise InputTypeError(f"{role} must be a column name or one value per row, not {type(values).__name__}.")
         if len(series) != self.size:
@@ -84,81 +120,78 @@ class Frame:
         return series.rename(role)
 
 
-def _narwhals(data: Any) -> Any:
+def _normalised(name: object) -> str:
+    """As Python reads a name in code, so that a decomposed accent equals a composed one."""
+    return unicodedata.normalize("NFKC", str(name)).lstrip("\ufeff")
+
+
+def _check_size(rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise DataError(f"The data has {rows:,} rows, above the limit of {MOST_ROWS:,}. Pass a Dask frame or a sample.")
+
+
+def _check_once(label: Any, count: int) -> None:
+    if count > 1:
+        raise DataError(f"The data has {count} columns named {label!r}. Rename or drop all but one.")
+
+
+def _snapshot(data: Any) -> tuple[Any, list[str]]:
+    """A polars or Arrow frame that the caller cannot change, and its column names."""
+    if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
+        return data, data.column_names
     import narwhals.stable.v1 as nw
 
     frame = nw.from_native(data, eager_only=True, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         advice = "Call .collect() on it first." if hasattr(data, "collect") else "Wrap it in pandas.DataFrame(...)."
         raise InputTypeError(f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}. {advice}")
-    return frame
-
-
-def _narwhals_series(values: Any) -> Any:
-    import narwhals.stable.v1 as nw
-
-    if type(values).__module__.startswith("pyarrow") and not hasattr(values, "chunks"):
-        import pyarrow
-
-        values = pyarrow.chunked_array([values])
-    return nw.from_native(values, series_only=True)
-
-
-def _to_pandas(series: Any) -> pd.Series:
-    import narwhals.stable.v1 as nw
-
-    if series.dtype.is_integer() and series.null_count():
-        # The usual conversion goes through floats, where ids above 2**53 collide.
-        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy()))
-    if series.dtype.is_integer() or series.dtype.is_float():
-        return pd.Series(series.to_numpy(), copy=False)
-    if series.dtype == nw.Boolean:
-        return pd.Series((series.cast(nw.Float64) if series.null_count() else series).to_numpy())
-    try:
-        return series.to_pandas()
-    except ImportError:  # polars without pyarrow
-        return pd.Series(series.to_numpy())
+    return frame.to_polars().clone() if frame.implementation.is_polars() else frame.to_arrow(), frame.columns
 
 
 def as_numbers(series: pd.Series) -> np.ndarray | None:
     """The values as a numeric array with NaN for missing ones, or None if they are not numbers."""
-    kind = series.dtype.kind
-    if isinstance(series.dtype, np.dtype) and kind in "biuf":
-        values = series.to_numpy()
-        odd = not values.dtype.isnative or (kind == "f" and values.itemsize not in (4, 8))
-        return values.astype(float) if odd else values
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype) or dtype.kind not in "biufO":
         return None
-    if kind not in "biuf":
-        present = series.dropna()
-        if kind != "O" or not all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in present):
-            return None
-        return series.astype(object).where(series.notna(), np.nan).to_numpy(float)
-    return series.to_numpy(dtype=float, na_value=np.nan)
+    if not isinstance(dtype, np.dtype) or dtype.kind == "O" or not dtype.isnative or dtype.char in "eg":
+        series = canonical(series)
+    if series.dtype.kind in "biuf":
+        return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.to_numpy(float, na_value=np.nan)
+    if series.dtype == object and all(isinstance(value, NUMBER_TYPES) for value in series.to_numpy()):
+        return series.to_numpy(float)  # decimals, long integers and mixtures
+    return None
 
 
 def require_numbers(series: pd.Series) -> np.ndarray:
     values = as_numbers(series)
-    if values is None:
-        reject_numbers_as_text(series)
-        raise DataError(
-            f"{series.name!r} must be numeric, but it holds {series.dtype} values such as "
-            f"{series.dropna().iloc[0]!r}. Convert it to numbers first."
-            if series.notna().any()
-            else f"{series.name!r} is missing in every row. Check how it was built."
-        )
-    return values
+    if values is not None:
+        return values
+    reject_numbers_as_text(series)
+    example = next((value for value in series.dropna() if not is_blank(value)), None)
+    if example is None:
+        raise DataError(f"{series.name!r} is missing in every row. Check how it was built.")
+    remedy = "Convert it to numbers first."
+    if isinstance(series.dtype, pd.CategoricalDtype) and infer_dtype(series.cat.categories).startswith(("str", "mix")):
+        remedy += " If these are Stata's value labels, read the file with read_stata(..., convert_categoricals=False)."
+    raise DataError(
+        f"{series.name!r} must be numeric, but it holds {series.dtype} values such as {example!r}. {remedy}"
+    )
 
 
 def reject_numbers_as_text(series: pd.Series) -> None:
     """Stop where text that is mostly numbers would otherwise turn into dummies."""
-    if series.dtype.kind not in "OUS" or isinstance(series.dtype, pd.CategoricalDtype):
+    if not (series.dtype == object or isinstance(series.dtype, pd.StringDtype)):
         return
-    distinct = pd.Series(series.dropna().unique(), dtype=object)
-    text = distinct.iloc[:_TEXT_SAMPLE].astype(str).str.strip()
+    try:
+        distinct = pd.Series(series.unique(), dtype=object).dropna()
+    except TypeError:  # lists, which are refused where they are coded
+        return
+    some = distinct.iloc[:_TEXT_SAMPLE]
+    if not any(isinstance(value, str | bytes) for value in some):
+        return
+    text = some.map(lambda value: visible_text(value if isinstance(value, bytes) else str(value))).astype(object)
     text = text[~text.str.lower().isin(_MISSING_MARKS)]
-    numeric = text.str.fullmatch(r"[-+−]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%€]?")
-    if not len(text) or numeric.mean() <= 0.5:
+    if not len(text) or text.str.fullmatch(_NUMBER).mean() <= 0.5:
         return
     unreadable = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
     example = (unreadable if len(unreadable) else distinct).iloc[0]

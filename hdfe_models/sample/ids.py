@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -10,42 +11,75 @@ import pandas as pd
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import kernel
-from hdfe_models.core.types import Ints
+from hdfe_models.core.types import Bools, Ints
 from hdfe_models.errors import DataError, warn
+from hdfe_models.sample.conversion import canonical
 from hdfe_models.sample.frames import Frame
-from hdfe_models.sample.strings import code_strings
+from hdfe_models.sample.spelling import Levels
+from hdfe_models.sample.strings import code_strings, pack
+
+_FEW_ROWS = 100_000
+# A column is coded again as a cluster or as the panel's unit, and should not warn again.
+_reviewed: WeakValueDictionary[int, pd.Series] = WeakValueDictionary()
 
 
 def code_ids(series: pd.Series) -> Groups:
-    """Codes over all rows in order of first appearance, with -1 for a missing id.
+    """Codes over all rows in order of first appearance, with -1 for a missing or blank id.
 
     Registers come stacked by year and firm, so this order puts colleagues next to each other, and
     later passes over the rows and levels then stay in the cache.
     """
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        known = _without_blank(series.cat.codes.to_numpy().astype(np.int32), series.cat.categories)
-        return _by_appearance(known.codes, 0, known.size)
-    if series.dtype.kind == "f":
-        values = series.to_numpy(dtype=getattr(series.dtype, "numpy_dtype", None), na_value=np.nan)
-        _warn_if_rounded(values, series.name)
-        series = pd.Series(values + 0.0, copy=False)  # adding zero merges -0.0 into 0.0
-    elif series.dtype.kind in "iu" and len(series) and (isinstance(series.dtype, np.dtype) or not series.hasnans):
+    values = canonical(series).rename(series.name)
+    groups, levels = _code(values)
+    if id(series) not in _reviewed:
+        if levels is not None:
+            levels.warn_if_misspelt(series.name)
+        elif values.dtype.kind == "f":
+            _warn_if_rounded(values.to_numpy(), series.name)
+        _reviewed[id(series)] = series
+    return _without_blanks(groups, levels)
+
+
+def missing_rows(series: pd.Series) -> Bools:
+    """The rows that are missing or blank."""
+    series = canonical(series)
+    if _may_hold_text(series.dtype):
+        with suppress(DataError):  # lists have no levels, but code in a formula may use them
+            return _without_blanks(*_code(series)).codes < 0
+    return np.asarray(series.isna())
+
+
+def _may_hold_text(dtype: object) -> bool:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _may_hold_text(dtype.categories.dtype)
+    return isinstance(dtype, pd.StringDtype) or (isinstance(dtype, np.dtype) and dtype.kind == "O")
+
+
+def _code(series: pd.Series) -> tuple[Groups, Levels | None]:
+    """The codes with blanks still among them, and the levels if they may be text."""
+    dtype, may_hold_text = series.dtype, _may_hold_text(series.dtype)
+    if isinstance(dtype, pd.CategoricalDtype):
+        positions = series.array.codes
+        groups = _by_appearance(positions, 0, len(dtype.categories))
+        return groups, Levels(pd.Series(dtype.categories), positions[groups.first_rows()]) if may_hold_text else None
+    if dtype.kind == "f":
+        series = series + 0.0  # merges -0.0 into 0.0
+    elif dtype.kind in "iu" and len(series) and isinstance(dtype, np.dtype):
         values = series.to_numpy()
         low, high = values.min(), values.max()
         if (size := int(high) - int(low) + 1) <= min(2 * len(values) + 1000, 2**31 - 1):
-            return _by_appearance(values, low, size)
-    if (coded := code_strings(series)) is not None:
-        return coded
+            return _by_appearance(values, low, size), None
+    elif may_hold_text and len(series) >= _FEW_ROWS and (packed := pack(series)) and (coded := code_strings(packed)):
+        groups, first_rows = coded
+        return groups, Levels(series, first_rows, packed)
     try:
-        codes, levels = pd.factorize(series)
+        codes, distinct = pd.factorize(series.array if series.dtype != object else series.to_numpy())
     except (TypeError, NotImplementedError) as error:
-        raise DataError(f"Column {series.name!r} cannot serve as an id ({error}). Use numbers or strings.") from error
-    if levels.inferred_type.startswith("mixed") and (twins := levels[levels.map(str).duplicated(keep=False)]).size:
-        warn(
-            f"The ids in {series.name!r} mix numbers and text, so {twins[0]!s} stands for two different levels. "
-            "If they are one, convert the column with astype(str)."
-        )
-    return _without_blank(codes.astype(np.int32), levels)
+        raise DataError(
+            f"Column {series.name!r} cannot serve as an id or a category ({error}). Use numbers or strings."
+        ) from error
+    levels = Levels(pd.Series(distinct, dtype=dtype), np.arange(len(distinct))) if may_hold_text else None
+    return Groups(codes.astype(np.int32), len(distinct)), levels
 
 
 def _by_appearance(values: Ints, low: int, span: int) -> Groups:
@@ -57,12 +91,13 @@ def _by_appearance(values: Ints, low: int, span: int) -> Groups:
     return Groups(codes, size)
 
 
-def _without_blank(codes: Ints, levels: pd.Index) -> Groups:
-    """Stata and CSV files write a missing string as an empty one."""
-    if levels.dtype.kind in "OU" and levels.inferred_type in ("string", "mixed", "mixed-integer"):
-        for blank in np.flatnonzero(np.asarray(levels == "", bool)):
-            codes[codes == blank] = -1
-    return Groups(codes, len(levels))
+def _without_blanks(groups: Groups, levels: Levels | None) -> Groups:
+    if levels is None or not len(blanks := levels.blanks()):
+        return groups
+    kept = np.ones(groups.size + 1, bool)
+    kept[blanks] = kept[-1] = False
+    code_of = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
+    return Groups(code_of[groups.codes], groups.size - len(blanks))
 
 
 def _warn_if_rounded(values: np.ndarray, name: object) -> None:
@@ -85,8 +120,10 @@ def labels(frame: Frame, factors: Sequence[str], rows: Ints) -> pd.Index:
 
 
 def plain_index(values: pd.Series) -> pd.Index:
-    index = pd.Index(values)
-    return index.astype(index.categories.dtype) if isinstance(index, pd.CategoricalIndex) else index
+    """Labels whose type does not show that the column was categorical, or had missing values elsewhere."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object if values.hasnans else values.dtype.categories.dtype)
+    return pd.Index(canonical(values), name=values.name)
 
 
 def sorted_if_possible(values: pd.Series) -> pd.Series:
@@ -99,15 +136,23 @@ def match_levels(known: pd.Index, frame: Frame, factors: Sequence[str]) -> Ints:
     """Each row's position in `known`, by value, or -1."""
     parts = []
     for position, name in enumerate(factors):
-        codes, values = pd.factorize(frame.column(name))
+        column = frame.column(name)
+        groups = _code(column)[0]
         own_codes, own = pd.factorize(known.get_level_values(position))
-        # Python objects compare 3 with 3.0 exactly, however large they are.
-        found = pd.Index(own.astype(object)).get_indexer(pd.Index(values).astype(object))
-        parts.append(Groups(np.r_[own_codes, np.r_[found, -1][codes]].astype(np.int32), len(own)))
+        found = _comparable(own).get_indexer(_comparable(plain_index(column.take(groups.first_rows()))))
+        parts.append(Groups(np.r_[own_codes, np.r_[found, -1][groups.codes]].astype(np.int32), len(own)))
     joint = cross(parts)
     position_of = np.full(joint.size + 1, -1)
     position_of[joint.codes[: len(known)]] = np.arange(len(known))
     return position_of[joint.codes[len(known) :]]
+
+
+def _comparable(levels: pd.Index) -> pd.Index:
+    """Python objects compare 3 with 3.0 exactly, however large they are. A date must equal its midnight too."""
+    objects = levels.astype(object)
+    if objects.inferred_type == "date":
+        return pd.Index([pd.Timestamp(day) for day in objects], dtype=object)
+    return objects
 
 
 @kernel

@@ -10,6 +10,7 @@ from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.errors import DataError, counted
 from hdfe_models.sample import graphs
 from hdfe_models.sample.frames import as_numbers
+from hdfe_models.sample.ids import missing_rows
 
 SINGLETONS = "singletons"
 CENSORED_LEVELS = "censored throughout"
@@ -111,10 +112,10 @@ class NoRowsError(DataError):
 
 
 def irregular_values(series: pd.Series) -> tuple[Bools | None, Bools | None]:
-    """The missing rows and the infinite rows, each None where there can be none."""
+    """The missing or blank rows and the infinite rows, each None where there can be none."""
     values = as_numbers(series)
     if values is None:
-        return series.isna().to_numpy(), None
+        return missing_rows(series), None
     with np.errstate(all="ignore"):
         if values.dtype.kind != "f" or np.isfinite(values.sum()):
             return None, None

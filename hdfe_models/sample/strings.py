@@ -4,6 +4,10 @@ pandas.factorize would take longer than the rest of the fit, mostly waiting for 
 bytes in one pass lets the table look-ups be prefetched, and runs without the GIL.
 """
 
+import unicodedata
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -11,27 +15,64 @@ from hdfe_models.core.groups import Groups
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Ints, Keys
+from hdfe_models.sample.blanks import INVISIBLE
 
-_FEW_ROWS = 100_000
+MAY_BE_BLANK, HAS_DIGIT, HAS_SPACE_OR_ACCENT = 1, 2, 4
+_ZERO, _NINE, _POINT = b"09."
 
 
-def code_strings(series: pd.Series) -> Groups | None:
-    """Missing and empty strings get -1. None where pandas should do the work."""
-    if len(series) < _FEW_ROWS or series.dtype.kind not in "OU":
+class Packed(NamedTuple):
+    """Strings as UTF-8, end to end. A missing one is empty."""
+
+    data: np.ndarray
+    starts: Ints
+    gap: int  # bytes between one string and the next
+
+
+class Outlines(NamedTuple):
+    """For each string, a hash that ignores case, spaces, accents and a number's padding, and what it holds."""
+
+    hashes: Keys
+    marks: np.ndarray
+
+
+def pack(series: pd.Series) -> Packed | None:
+    """None unless all values are strings."""
+    if series.dtype.kind not in "OU":
         return None
-    packed = _arrow_bytes(series) if isinstance(series.array, pd.arrays.ArrowExtensionArray) else _python_bytes(series)
-    if packed is None:
-        return None
-    hashes, codes = np.empty(len(series), np.uint64), np.empty(len(series), np.int32)
+    return _arrow_bytes(series) if isinstance(series.array, pd.arrays.ArrowExtensionArray) else _python_bytes(series)
+
+
+def code_strings(packed: Packed) -> tuple[Groups, Ints] | None:
+    """The codes, with -1 for an empty string, and each code's first row. None where pandas should do the work."""
+    rows = len(packed.starts) - 1
+    hashes, codes = np.empty(rows, np.uint64), np.empty(rows, np.int32)
     _hash(*packed, hashes)
     # Sizing the table by a sample of the hashes keeps it as small as the cache would like.
     distinct = 64 * len(np.unique(hashes[hashes < np.uint64(2**58)]))
     table = np.full((1 << int(2 * distinct + 4096).bit_length(), 2), -1, np.int64)
-    size = _number(*packed, hashes, table, np.empty(len(series), np.int32), codes)
-    return None if size < 0 else Groups(codes, size)
+    first = np.empty(rows, np.int32)
+    size = _number(*packed, hashes, table, first, codes)
+    return None if size < 0 else (Groups(codes, size), first[:size])
 
 
-def _arrow_bytes(series: pd.Series) -> tuple[np.ndarray, Ints, int] | None:
+def outline(packed: Packed, rows: Ints) -> Outlines:
+    outlines = Outlines(hashes=np.empty(len(rows), np.uint64), marks=np.empty(len(rows), np.uint8))
+    _outline(*packed, rows.astype(np.int32, copy=False), _plain_letters(), *outlines)
+    return outlines
+
+
+@cache
+def _plain_letters() -> np.ndarray:
+    """By code point, the small letter without its accent; zero for spaces and for accents alone."""
+    table = np.arange(2**16, dtype=np.uint16)
+    for point in (*range(0x530), 0x1680, *range(0x1E00, 0x2070), 0x3000, 0xFEFF):
+        letter = unicodedata.normalize("NFD", chr(point).lower())[0]
+        table[point] = 0 if letter.isspace() or letter in INVISIBLE or unicodedata.combining(letter) else ord(letter)
+    return table
+
+
+def _arrow_bytes(series: pd.Series) -> Packed | None:
     import pyarrow
 
     values = pyarrow.chunked_array(series.array.__arrow_array__())
@@ -41,10 +82,10 @@ def _arrow_bytes(series: pd.Series) -> tuple[np.ndarray, Ints, int] | None:
     whole = (values.fill_null("") if values.null_count else values).combine_chunks()
     _, offsets, data = whole.buffers()
     starts = np.frombuffer(offsets, np.int64)[whole.offset : whole.offset + len(whole) + 1]
-    return _read_only(np.frombuffer(data or b"", np.uint8)), _read_only(starts), 0
+    return Packed(data=_read_only(np.frombuffer(data or b"", np.uint8)), starts=_read_only(starts), gap=0)
 
 
-def _python_bytes(series: pd.Series) -> tuple[np.ndarray, Ints, int] | None:
+def _python_bytes(series: pd.Series) -> Packed | None:
     values = np.asarray(series.array, object)
     try:
         try:
@@ -55,7 +96,7 @@ def _python_bytes(series: pd.Series) -> tuple[np.ndarray, Ints, int] | None:
         return None
     data = np.frombuffer(joined.encode("utf-8", "surrogatepass"), np.uint8)
     starts = np.r_[0, np.flatnonzero(data == 0) + 1, len(data) + 1]
-    return (data, _read_only(starts), 1) if len(starts) == len(values) + 1 else None
+    return Packed(data=data, starts=_read_only(starts), gap=1) if len(starts) == len(values) + 1 else None
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:
@@ -111,3 +152,33 @@ def _number(data: np.ndarray, starts: Ints, gap: int, hashes: Keys, table: Ints,
             if differs:
                 return -1
     return size
+
+
+@kernel
+def _outline(
+    data: np.ndarray, starts: Ints, gap: int, rows: Ints, plain: np.ndarray, hashes: Keys, marks: np.ndarray
+) -> None:
+    for level in range(len(rows)):
+        prefetch(starts, rows[min(level + 2 * AHEAD, len(rows) - 1)])
+        prefetch(data, starts[rows[min(level + AHEAD, len(rows) - 1)]])
+        position, stop = starts[rows[level]], starts[rows[level] + 1] - gap
+        if stop - position > 2 and data[stop - 2] == _POINT and data[stop - 1] == _ZERO:
+            stop -= 2
+        value, letters, mark = np.uint64(0), 0, 0
+        while position < stop:
+            point = np.int64(data[np.uint64(position)])
+            position += 1
+            if point >= 0x80:
+                mark |= HAS_SPACE_OR_ACCENT
+                point &= 0x1F if point < 0xE0 else 0x0F
+                while position < stop and data[position] & 0xC0 == 0x80:
+                    point, position = (point << 6) | (data[position] & 0x3F), position + 1
+            letter = plain[np.uint64(point & 0xFFFF)]
+            if letter == 0:
+                mark |= HAS_SPACE_OR_ACCENT
+                continue
+            mark |= HAS_DIGIT * ((letter >= _ZERO) & (letter <= _NINE))
+            letters += letter != _POINT
+            # A zero adds nothing while the value is zero, so leading zeros do not count.
+            value = value * np.uint64(0x9E3779B97F4A7C15) + np.uint64(letter ^ _ZERO)
+        hashes[level], marks[level] = value, mark | (MAY_BE_BLANK * (letters == 0))
