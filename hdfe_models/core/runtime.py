@@ -9,8 +9,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache
+from contextlib import AbstractContextManager, suppress
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar, cast
 
@@ -57,6 +57,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count() - 1, thread_name_prefix="hdfe_models")
 
 
+def _offer(task: Callable[[], None]) -> None:
+    """Run the task on another thread, if there is one to be had."""
+    try:
+        _pool(os.getpid()).submit(task)
+    except RuntimeError:  # Python closes all pools when the main thread ends, though other threads go on
+        with suppress(RuntimeError):
+            threading.Thread(target=task, name="hdfe_models").start()
+
+
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], rows: int = _THREADED_ROWS) -> list[Result]:
     """Map over the items on this thread and the pool; `rows` is the size of one item's work.
 
@@ -80,12 +89,19 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], rows:
         finally:
             _local.abandoned = None
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    def assist(busy: AbstractContextManager[Any]) -> None:
+        with busy:
+            work()
+
+    helpers = [threading.Lock() for _ in range(threads - 1)]
     try:
+        for busy in helpers:
+            _offer(partial(assist, busy))
         work()
-        for helper in helpers:
-            if not failures and not helper.cancel():
-                helper.result()
+        for busy in helpers:
+            if not failures:
+                with busy:  # waits for a helper at work; one that starts later finds nothing left to do
+                    pass
     finally:
         abandoned.set()
     if failures:
