@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 import hdfe_models as hm
 
 
@@ -36,3 +38,12 @@ print(hm.model("lnw ~ x", hm.simulate(50, gaps=0)).fit().nobs, _count.stats.cach
         "400",
         "None",
     ]
+
+
+@pytest.mark.parametrize("order", ["stargazer.stargazer, hdfe_models", "hdfe_models, stargazer.stargazer"])
+def test_imports_beside_an_old_stargazer(tmp_path, order):
+    (tmp_path / "stargazer").mkdir()  # the layout of 0.0.5 and 0.0.6, which have no translators
+    for name in ("__init__.py", "stargazer.py"):
+        (tmp_path / "stargazer" / name).touch()
+    script = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import {order}; print(stargazer.__path__[0])"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(tmp_path / "stargazer")

@@ -117,8 +117,10 @@ def register_with_table_packages(results_class: type) -> None:
         getattr(module, "_EXTRACTOR_REGISTRY", []).insert(0, MaketablesExtractor())
 
     def with_stargazer(module: Any) -> None:
-        from stargazer.translators import register_class
-
+        try:
+            from stargazer.translators import register_class
+        except ImportError:  # before 0.0.7, stargazer takes statsmodels' results only
+            return
         register_class(results_class, _for_stargazer)
 
     hooks: dict[str, Callable[[Any], None]] = {
