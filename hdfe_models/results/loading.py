@@ -31,6 +31,8 @@ def load(path: FilePath) -> Results:
     kind, record, effects = storage.read(path)
     if kind not in _CLASSES:
         raise FileFormatError(
-            f"{os.fspath(path)!r} holds {kind}, which this release does not know. Upgrade hdfe_models."
+            f"{os.fspath(path)!r} holds {kind:.60}, which this release does not know. Upgrade hdfe_models."
         )
+    if _CLASSES[kind] is RandomEffectsResults and "variance_components" not in record.frames:
+        raise storage.damaged(path, "random effects without their variances")
     return _CLASSES[kind](record, effects=effects)

@@ -1,29 +1,24 @@
 """The saved-results format: a zip of one JSON manifest and plain .npy arrays, with no pickle."""
 
-import datetime
-import io
-import json
 import os
 import secrets
 import zipfile
-import zlib
 from dataclasses import asdict
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
-from uuid import UUID
 
-import numpy as np
 import pandas as pd
 
-from hdfe_models.errors import FileFormatError, HDFEError, UnsupportedError
+from hdfe_models.errors import FileFormatError, HDFEError
 from hdfe_models.inference.covariance import Covariance
 from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.report.record import Convergence, EffectInfo, Record
 from hdfe_models.report.table import FilePath
+from hdfe_models.results.saved import ids
+from hdfe_models.results.saved.archive import ArchiveReader, ArchiveWriter
+from hdfe_models.results.saved.checks import check_effects, check_record, expect
 
 FORMAT, VERSION = "hdfe_models results", 1
-_MANIFEST = "manifest.json"
 _PLAIN = (
     "method",
     "formula",
@@ -36,21 +31,6 @@ _PLAIN = (
     "dropped",
     "correction",
 )
-# Ids that JSON has no type for: their class, and how to write and read them.
-_TAGGED: dict[str, tuple[type, Any, Any]] = {
-    "datetime": (datetime.datetime, datetime.datetime.isoformat, pd.Timestamp),
-    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
-    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
-    "decimal": (Decimal, str, Decimal),
-    "bytes": (bytes, bytes.hex, bytes.fromhex),
-    "uuid": (UUID, str, UUID),
-    "tuple": (tuple, lambda value: [_tag(part) for part in value], lambda parts: tuple(map(_untag, parts))),
-    "interval": (
-        pd.Interval,
-        lambda value: [_tag(value.left), _tag(value.right), value.closed],
-        lambda parts: pd.Interval(_untag(parts[0]), _untag(parts[1]), parts[2]),
-    ),
-}
 
 
 def write(path: FilePath, kind: str, record: Record, effects: dict[str, pd.Series] | None) -> None:
@@ -67,9 +47,7 @@ def write(path: FilePath, kind: str, record: Record, effects: dict[str, pd.Serie
                 manifest["effects"] = (
                     None if effects is None else {name: writer.series(own) for name, own in effects.items()}
                 )
-                archive.writestr(
-                    _MANIFEST, json.dumps(manifest, default=lambda value: value.item()), zipfile.ZIP_DEFLATED
-                )
+                writer.manifest(manifest)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -84,48 +62,21 @@ def read(path: FilePath) -> tuple[str, Record, dict[str, pd.Series] | None]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
-                if manifest["format"] != FORMAT:
-                    raise ValueError("another format")
-                if manifest["version"] > VERSION:
-                    raise FileFormatError(
-                        f"{name!r} has format version {manifest['version']}, newer than the {VERSION} that this "
-                        "release reads. Upgrade hdfe_models."
-                    )
-                reader, effects = _Reader(archive), manifest["effects"]
-                series = (
-                    None if effects is None else {key: reader.series(own).rename(key) for key, own in effects.items()}
-                )
-                return manifest["class"], reader.record(manifest["record"]), series
-        except HDFEError:
+                return _Reader(archive, os.fstat(file.fileno()).st_size).results(name)
+        except (HDFEError, MemoryError):  # sizes are checked first, so a lack of memory is the machine's
             raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            OSError,
-            EOFError,
-            RuntimeError,
-            LookupError,
-            ValueError,
-            TypeError,
-            AttributeError,
-        ) as error:
-            raise FileFormatError(
-                f"{name!r} is damaged, or was not written by Results.save ({type(error).__name__}: {error}). "
-                "Restore it from a copy, or fit and save again."
-            ) from error
+        except Exception as error:  # zipfile, json, numpy and pandas each have their own ways to refuse
+            raise damaged(path, f"{type(error).__name__}: {error!s:.200}") from error
 
 
-class _Writer:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
+def damaged(path: FilePath, fault: str) -> FileFormatError:
+    return FileFormatError(
+        f"{os.fspath(path)!r} is damaged, or was not written by Results.save ({fault}). "
+        "Restore it from a copy, or fit and save again."
+    )
 
-    def array(self, values: Any) -> str:
-        name = f"{len(self._archive.filelist)}.npy"
-        with self._archive.open(name, "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
-        return name
 
+class _Writer(ArchiveWriter):
     def index(self, index: pd.Index) -> dict[str, Any]:
         if isinstance(index, pd.MultiIndex):
             return {"levels": [self.index(level) for level in index.levels], "codes": self.array(index.codes)}
@@ -133,10 +84,10 @@ class _Writer:
         if isinstance(index, pd.PeriodIndex):
             return entry | {"array": self.array(index.asi8), "period": index.freqstr}
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            return entry | {"array": self.array(index.tz_convert(None)), "zone": str(index.tz)}
+            return entry | {"array": self.array(index.tz_convert(None)), "zone": ids.zone_name(index.tz)}
         if index.dtype.kind in "biufmM" and (values := index.to_numpy()).dtype != object:
             return entry | {"array": self.array(values)}
-        return entry | {"values": [_tag(value) for value in index.tolist()]}
+        return entry | {"values": [ids.tag(value) for value in index.tolist()]}
 
     def series(self, series: pd.Series) -> dict[str, Any]:
         return {"index": self.index(series.index), "values": self.array(series)}
@@ -159,65 +110,60 @@ class _Writer:
         }
 
 
-class _Reader:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
-
-    def array(self, name: str) -> np.ndarray:
-        # Reading the member whole makes zipfile verify its checksum before numpy parses it.
-        return np.lib.format.read_array(io.BytesIO(self._archive.read(name)), allow_pickle=False)
+class _Reader(ArchiveReader):
+    def results(self, name: str) -> tuple[str, Record, dict[str, pd.Series] | None]:
+        manifest = self.manifest()
+        if manifest["format"] != FORMAT or expect(manifest["version"], int, "the version") < 1:
+            raise ValueError("another format")
+        if manifest["version"] > VERSION:
+            raise FileFormatError(
+                f"{name!r} has format version {manifest['version']}, newer than the {VERSION} that this "
+                "release reads. Upgrade hdfe_models."
+            )
+        kind, record = expect(manifest["class"], str, "the class"), self.record(manifest["record"])
+        check_record(record)
+        if manifest["effects"] is None:
+            return kind, record, None
+        effects = {key: self.series(entry).rename(key) for key, entry in manifest["effects"].items()}
+        check_effects(record, effects)
+        return kind, record, effects
 
     def index(self, entry: dict[str, Any]) -> pd.Index:
         if "levels" in entry:
-            levels = [self.index(level) for level in entry["levels"]]
-            return pd.MultiIndex(levels, self.array(entry["codes"]), names=[level.name for level in levels])
+            levels = [self.index(level) for level in expect(entry["levels"], list, "the levels")]
+            codes = self.array(entry["codes"], "i", (len(levels), None))
+            return pd.MultiIndex(levels, codes, names=[level.name for level in levels])
+        name = expect(entry["name"], str | None, "an index's name")
         if "values" in entry:
-            return pd.Index([_untag(value) for value in entry["values"]], name=entry["name"], tupleize_cols=False)
-        values = self.array(entry["array"])
+            return pd.Index(ids.untag_all(entry["values"]), name=name, tupleize_cols=False)
         if "period" in entry:
-            return pd.PeriodIndex.from_ordinals(values, freq=entry["period"], name=entry["name"])
-        index = pd.Index(values, name=entry["name"])
-        return index.tz_localize("UTC").tz_convert(entry["zone"]) if "zone" in entry else index
+            ordinals, period = self.array(entry["array"], "i", (None,)), expect(entry["period"], str, "the period")
+            return pd.PeriodIndex.from_ordinals(ordinals, freq=period, name=name)
+        if "zone" in entry:
+            instants = pd.DatetimeIndex(self.array(entry["array"], "M", (None,)), name=name)
+            return ids.in_zone(instants, expect(entry["zone"], str, "the time zone"))
+        return pd.Index(self.array(entry["array"], "biufmM", (None,)), name=name)
 
     def series(self, entry: dict[str, Any]) -> pd.Series:
-        return pd.Series(self.array(entry["values"]), self.index(entry["index"]))
+        index = self.index(entry["index"])
+        return pd.Series(self.array(entry["values"], "f", (len(index),)), index)
+
+    def frame(self, entry: dict[str, Any]) -> pd.DataFrame:
+        index, columns = self.index(entry["index"]), expect(entry["columns"], list[str], "the columns")
+        return pd.DataFrame(self.array(entry["values"], "biuf", (len(index), len(columns))), index, columns)
 
     def record(self, entry: dict[str, Any]) -> Record:
-        names, params, matrix = entry["names"], self.array(entry["params"]), self.array(entry["covariance"]["matrix"])
-        if params.shape != (len(names),) or matrix.shape != (len(names), len(names)):
-            raise ValueError("the arrays do not match the names")
+        names, notes, effects = (expect(entry[key], list, key) for key in ("names", "notes", "effects"))
+        matrix = self.array(entry["covariance"]["matrix"], "f", (len(names), len(names)))
         return Record(
             **{name: entry[name] for name in _PLAIN},
             names=tuple(names),
-            params=params,
+            params=self.array(entry["params"], "f", (len(names),)),
             covariance=Covariance(**(entry["covariance"] | {"matrix": matrix})),
             convergence=Convergence(**entry["convergence"]),
-            effects=tuple(EffectInfo(**effect) for effect in entry["effects"]),
+            effects=tuple(EffectInfo(**effect) for effect in effects),
             tests={key: HypothesisTest(**test) for key, test in entry["tests"].items()},
-            notes=tuple(entry["notes"]),
-            frames={
-                key: pd.DataFrame(self.array(frame["values"]), self.index(frame["index"]), frame["columns"])
-                for key, frame in entry["frames"].items()
-            },
+            notes=tuple(notes),
+            frames={key: self.frame(frame) for key, frame in entry["frames"].items()},
             stages={key: self.record(stage) for key, stage in entry["stages"].items()},
         )
-
-
-def _tag(value: Any) -> Any:
-    if isinstance(value, str | int | float):
-        return value
-    if isinstance(value, np.generic):
-        return _tag(value.item())
-    for tag, (kind, encode, _) in _TAGGED.items():
-        if isinstance(value, kind):
-            return {tag: encode(value)}
-    raise UnsupportedError(
-        f"Ids of type {type(value).__name__} cannot be saved. Convert them to strings, and fit again."
-    )
-
-
-def _untag(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    ((tag, encoded),) = value.items()
-    return _TAGGED[tag][2](encoded)

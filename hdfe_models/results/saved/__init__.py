@@ -1,0 +1,1 @@
+"""The parts of the saved-results format. They refuse bad content with a ValueError, which `storage.read` words."""
