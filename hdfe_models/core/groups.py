@@ -7,8 +7,19 @@ import numpy as np
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, Ints, or_empty
+from hdfe_models.errors import DataError
 
 _ALL = np.empty(0, bool)
+MOST_NUMBERED = 2**31 - 1
+
+
+def check_numbered(count: int, what: str) -> None:
+    """Refuse more things than an int32 can number. Kernels check no bounds, so they would go wrong in silence."""
+    if count > MOST_NUMBERED:
+        raise DataError(
+            f"This needs {count:,} {what}, but at most {MOST_NUMBERED:,} can be numbered. "
+            "Use a sample of the workers, or fewer or coarser effects."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +28,10 @@ class Groups:
 
     codes: Ints
     size: int
+
+    def __post_init__(self) -> None:
+        check_numbered(len(self.codes), "rows")
+        check_numbered(self.size, "levels")
 
     def counts(self) -> Ints:
         counts = np.zeros(self.size, np.int32)

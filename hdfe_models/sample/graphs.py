@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import Groups, components
+from hdfe_models.core.groups import Groups, check_numbered, components
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.sample.ids import cross
@@ -16,6 +16,7 @@ def drop_singletons(groupings: Sequence[Groups], alive: Bools, frequency: Floats
     """Clear rows that are alone in a level from `alive`, until none is left.
 
     Each level keeps its count and the XOR of its rows, which names the last row once the count is one.
+    A count stays below 2³², so one that wraps around is never taken for one.
     """
     if not groupings:
         return
@@ -59,9 +60,11 @@ class WeakLinks:
 
 
 def weak_links(workers: Groups, firms: Groups) -> WeakLinks:
+    check_numbered(workers.size + firms.size, "workers and firms")
     matches = workers.cross(firms)
     first = matches.first_rows()
     moves = np.flatnonzero(np.bincount(workers.codes[first])[workers.codes[first]] > 1)
+    check_numbered(2 * len(moves), "ends of links between movers and firms")
     ends = np.array([workers.codes[first[moves]], workers.size + firms.codes[first[moves]]], np.int32)
     half_edges, starts = Groups(ends.ravel(), workers.size + firms.size).order()
     cut, is_bridge = np.zeros(len(starts) - 1, bool), np.zeros(2 * len(moves), bool)
@@ -84,6 +87,8 @@ def separated(left: Groups, right: Groups, side: np.ndarray) -> Bools:
     """
     from scipy.sparse.csgraph import connected_components
 
+    check_numbered(left.size + right.size, "levels of the two effects")
+    check_numbered(2 * len(side) - int(np.count_nonzero(side)), "links in the search for separated rows")
     one, two, size = left.codes, right.codes + left.size, left.size + right.size
     tails, heads = np.r_[one[side >= 0], two[side <= 0]], np.r_[two[side >= 0], one[side <= 0]]
     graph = sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_models.core.groups import check_numbered
 from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Floats, Ints
@@ -27,6 +28,8 @@ class Factor(NamedTuple):
 
 def factorize(tails: Ints, heads: Ints, weights: Floats, excess: Floats, names: Ints) -> Factor:
     """Factor Laplacian(edges) + diag(excess); node i is row names[i] of the work vector."""
+    check_numbered(len(weights), "links between the levels of one effect")
+    check_numbered(int(names.max(initial=-1)) + 1, "unknowns in the solver")
     size = len(excess)
     degree = np.bincount(tails, minlength=size) + np.bincount(heads, minlength=size)
     # Low degrees go first. Ties are shuffled, or a chain of equal nodes would pile up at its end.

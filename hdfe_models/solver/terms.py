@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import Groups
+from hdfe_models.core.groups import Groups, check_numbered
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Bools, Floats, Ints, or_ones, weighted
 
@@ -54,6 +54,7 @@ class Layout:
     """
 
     def __init__(self, terms: Sequence[Term], primary: int | None = None) -> None:
+        check_numbered(sum(term.size for term in terms), "levels over all effects")
         self.terms = tuple(terms)
         self.rows = len(terms[0].groups.codes)
         ranked = by_size(terms)
