@@ -9,8 +9,8 @@ Slopes and residuals among the projected columns are those of the regression tha
 1933; Lovell 1963). So any such regression can be run on `coordinates`, which has one row per column.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -22,6 +22,10 @@ from hdfe_models.solver.solver import Projection, Solver
 
 ABSORBED = "absorbed by the fixed effects"
 COLLINEAR = "collinear with other regressors"
+BASE_LEVEL = "the base level"
+
+# For each dummy at a base level: the last column of its term, and how many of its factors are at their base.
+Bases = Mapping[int, tuple[int, int]]
 
 # Shares of a column's sum of squares. What is left below the first two is rounding.
 _OF_CENTERED, _OF_RAW = 1e-13, 1e-31
@@ -63,21 +67,27 @@ class Basis:
     moments: Moments
     absorbed: Bools
     intercept: int | None
+    bases: Bases = field(default_factory=dict)
 
     def independent(self, columns: Sequence[int]) -> tuple[list[int], dict[int, str]]:
-        """Those of the columns that add something to the ones before them, and why the others do not."""
+        """Those of the columns that add something to the ones before them, and why the others do not.
+
+        A base level comes last in its term, so it is the one that goes if the effects span the term's margin.
+        """
         kept: list[int] = []
         dropped, span = {}, np.empty((0, len(self.coordinates)))
-        for column in columns:
+        for column in sorted(columns, key=lambda column: self.bases.get(column, (column, 0))):
             rest = self.coordinates[:, column]
             for _ in range(2):
                 rest = rest - span.T @ (span @ rest)
             if rest @ rest > self.moments.noise[column]:
                 kept.append(column)
                 span = np.vstack([span, rest / np.linalg.norm(rest)])
+            elif self.absorbed[column]:
+                dropped[column] = ABSORBED
             else:
-                dropped[column] = ABSORBED if self.absorbed[column] else COLLINEAR
-        return kept, dropped
+                dropped[column] = BASE_LEVEL if column in self.bases else COLLINEAR
+        return sorted(kept), dropped
 
     def unshift(self, columns: Sequence[int], outcome: int) -> tuple[Floats, Floats]:
         """The matrix and offset that take coefficients on the shifted columns to the caller's."""
@@ -112,7 +122,9 @@ def shift_by(columns: Floats, weights: Floats | None, shift: Floats, centered: b
     )
 
 
-def factorize(products: Floats, moments: Moments, intercept: int | None, has_effects: bool) -> Basis:
+def factorize(
+    products: Floats, moments: Moments, intercept: int | None, has_effects: bool, bases: Bases | None = None
+) -> Basis:
     """The basis, from the projected columns' cross-products."""
     floor = moments.noise
     absorbed = products.diagonal() <= floor
@@ -125,17 +137,23 @@ def factorize(products: Floats, moments: Moments, intercept: int | None, has_eff
         moments=moments,
         absorbed=absorbed & has_effects,
         intercept=intercept,
+        bases=bases or {},
     )
 
 
 def project(
-    columns: Floats, solver: Solver, has_constant: bool, intercept: int | None, tick: Callable[[], None] | None = None
+    columns: Floats,
+    solver: Solver,
+    has_constant: bool,
+    intercept: int | None,
+    tick: Callable[[], None] | None = None,
+    bases: Bases | None = None,
 ) -> tuple[Basis, Projection]:
     """Center and project the columns in place."""
     moments = center(columns, solver.weights, has_constant, intercept)
     projection = solver.project(columns, tick=tick)
     products = gram(columns, solver.weights)
-    basis = factorize(products, moments, intercept, bool(solver.terms))
+    basis = factorize(products, moments, intercept, bool(solver.terms), bases)
     present = products.diagonal() > moments.noise
     present[-1] = products[-1, -1] > 0
     pivots = basis.coordinates.diagonal()

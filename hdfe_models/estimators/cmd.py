@@ -19,7 +19,7 @@ import numpy as np
 from hdfe_models.core.linalg import dot
 from hdfe_models.core.types import Bools, Floats, weighted
 from hdfe_models.errors import DataError
-from hdfe_models.estimators.basis import project
+from hdfe_models.estimators.basis import Bases, project
 from hdfe_models.estimators.estimate import Estimate, residual_df
 from hdfe_models.estimators.linear import least_squares
 from hdfe_models.estimators.problem import Problem
@@ -28,7 +28,13 @@ from hdfe_models.solver.solver import Solver
 
 
 def minimum_distance(
-    columns: Floats, solver: Solver, rank: int, is_mover: Bools, frequency: Floats | None, tick: Callable[[], None]
+    columns: Floats,
+    bases: Bases,
+    solver: Solver,
+    rank: int,
+    is_mover: Bools,
+    frequency: Floats | None,
+    tick: Callable[[], None],
 ) -> tuple[Estimate, Solver]:
     """The estimate, and the solver under the efficient weights."""
     variances, parameters, df_total = {}, 0, 0
@@ -48,7 +54,7 @@ def minimum_distance(
 
     weights = weighted(np.where(is_mover, 1 / variances["movers"], 1 / variances["stayers"]), solver.weights)
     efficient = solver.rebuilt(weights)
-    basis, projection = project(columns, efficient, has_constant=True, intercept=None, tick=tick)
+    basis, projection = project(columns, efficient, has_constant=True, intercept=None, tick=tick, bases=bases)
     regression = least_squares(basis)
     residual = regression.residual(columns)
     restrictions = parameters - len(regression.kept) - rank

@@ -19,7 +19,7 @@ import numpy as np
 from hdfe_models.core.linalg import dot
 from hdfe_models.core.types import Floats, or_ones
 from hdfe_models.errors import DataError
-from hdfe_models.estimators.basis import ABSORBED, COLLINEAR, project
+from hdfe_models.estimators.basis import ABSORBED, BASE_LEVEL, COLLINEAR, Bases, project
 from hdfe_models.estimators.estimate import Estimate, residual_df
 from hdfe_models.estimators.linear import Regression, least_squares
 from hdfe_models.inference.covariance import Sandwich
@@ -29,7 +29,7 @@ from hdfe_models.solver.terms import Term
 _MOST_DUMMIES = 500
 
 
-def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
+def spell_iv(columns: Floats, bases: Bases, solver: Solver, nobs: int) -> Estimate:
     """The solver's first term is the spell. The others vary within spells, and enter as dummies."""
     spell, *others = solver.terms
     dummies = _dummies(others, columns.shape[1])
@@ -37,7 +37,8 @@ def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
     columns = np.concatenate([dummies, columns])
     weights = or_ones(solver.weights, columns.shape[1])
     means, totals = groups.means(columns, weights), groups.sums(weights)
-    basis, _ = project(columns, Solver([spell], solver.weights), has_constant=True, intercept=None)
+    shifted = {column + hidden: (last + hidden, count) for column, (last, count) in bases.items()}
+    basis, _ = project(columns, Solver([spell], solver.weights), has_constant=True, intercept=None, bases=shifted)
     within = least_squares(basis)
     residual = within.residual(columns)
     statistics = within.statistics(nobs, spell.size, 0.0)
@@ -45,10 +46,15 @@ def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
 
     invariant = [column for column, why in within.dropped.items() if why == ABSORBED and column >= hidden]
     between = np.vstack([np.ones(spell.size), means[invariant], means[-1] - within.params @ means[within.kept]])
-    first = _regress_means(between.copy(), None)
+    among_means = {
+        row: (sum(other <= shifted[column][0] for other in invariant), shifted[column][1])
+        for row, column in enumerate(invariant, 1)
+        if column in shifted
+    }
+    first = _regress_means(between.copy(), None, among_means)
     spell_variance = max(first.rss / residual_df(spell.size, len(first.kept)) - scale * np.mean(1 / totals), 0)
     precision = 1 / (spell_variance + scale / totals)
-    second = _regress_means(between, precision)
+    second = _regress_means(between, precision, among_means)
 
     # The invariant slopes move against the varying ones by this much.
     feedback = second.bread @ (between[:-1] * precision) @ means[within.kept].T
@@ -65,7 +71,11 @@ def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
     statistics.pop("llf")
     return Estimate(
         kept=kept,
-        dropped={column: COLLINEAR for column in range(len(columns) - hidden - 1) if column not in kept},
+        dropped={
+            column: BASE_LEVEL if column in bases else COLLINEAR
+            for column in range(len(columns) - hidden - 1)
+            if column not in kept
+        },
         params=np.concatenate([within.params, second.params])[shown],
         sandwich=Sandwich(
             design=scores,
@@ -81,8 +91,8 @@ def spell_iv(columns: Floats, solver: Solver, nobs: int) -> Estimate:
     )
 
 
-def _regress_means(between: Floats, precision: Floats | None) -> Regression:
-    basis, _ = project(between, Solver([], precision), has_constant=True, intercept=0)
+def _regress_means(between: Floats, precision: Floats | None, bases: Bases) -> Regression:
+    basis, _ = project(between, Solver([], precision), has_constant=True, intercept=0, bases=bases)
     return least_squares(basis)
 
 

@@ -6,12 +6,12 @@ basis.py projects the columns off the terms, and linear.py takes β from what is
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hdfe_models.core.types import Floats, Ints
-from hdfe_models.estimators.basis import project
+from hdfe_models.estimators.basis import Bases, project
 from hdfe_models.estimators.linear import Regression, least_squares
 from hdfe_models.solver.reduced import Precision
 from hdfe_models.solver.solver import Projection, Solver
@@ -42,25 +42,15 @@ class Problem:
     weights: Floats | None
     precision: Precision
     intercept: int | None = None
+    bases: Bases | None = None
 
     def take(self, rows: Ints | None = None) -> "Problem":
         """A copy, of these rows or of all."""
         if rows is None:
-            return Problem(
-                columns=self.columns.copy(),
-                terms=self.terms,
-                weights=self.weights,
-                precision=self.precision,
-                intercept=self.intercept,
-            )
+            return replace(self, columns=self.columns.copy())
         weights = None if self.weights is None else self.weights[rows]
-        terms = take_terms(self.terms, rows)
-        return Problem(
-            columns=np.take(self.columns, rows, axis=1),
-            terms=terms,
-            weights=weights,
-            precision=self.precision,
-            intercept=self.intercept,
+        return replace(
+            self, columns=np.take(self.columns, rows, axis=1), terms=take_terms(self.terms, rows), weights=weights
         )
 
     def solve(self, tick: Callable[[], None] | None = None) -> Solved:
@@ -68,7 +58,7 @@ class Problem:
         structure = Structure(self.terms, self.weights)
         solver = Solver(structure.active, self.weights, self.precision)
         has_constant = bool(structure.intercepts) or self.intercept is not None
-        basis, projection = project(self.columns, solver, has_constant, self.intercept, tick)
+        basis, projection = project(self.columns, solver, has_constant, self.intercept, tick, self.bases)
         return Solved(
             structure=structure,
             solver=solver,

@@ -9,11 +9,12 @@ import pandas as pd
 
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError, warn
+from hdfe_models.estimators.basis import BASE_LEVEL
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.estimators.problem import Problem
 from hdfe_models.inference.covariance import Sandwich
-from hdfe_models.sample.columns import Column, linear_index
+from hdfe_models.sample.columns import Column, bases_of, linear_index
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.ids import sorted_if_possible
 from hdfe_models.sample.sample import Sample
@@ -40,9 +41,15 @@ def terms_of(sample: Sample, random: bool = False) -> list[Term]:
 
 def problem_of(sample: Sample, precision: Precision, columns: list[Column] | None = None) -> Problem:
     """The outcome on the explanatory columns and the fixed effects."""
-    stacked = sample.stack([*(sample.explanatory if columns is None else columns), sample.outcome])
+    columns = sample.explanatory if columns is None else columns
+    stacked = sample.stack([*columns, sample.outcome])
     return Problem(
-        columns=stacked, terms=terms_of(sample), weights=sample.weights, precision=precision, intercept=sample.intercept
+        columns=stacked,
+        terms=terms_of(sample),
+        weights=sample.weights,
+        precision=precision,
+        intercept=sample.intercept,
+        bases=bases_of(columns),
     )
 
 
@@ -166,5 +173,6 @@ def unconnected_message(statistic: str, groups: int) -> str:
 
 
 def warn_of_dropped(reasons: Mapping[str, str]) -> None:
-    for why in dict.fromkeys(reasons.values()):
+    """A base level goes as a matter of course, and the summary names it."""
+    for why in dict.fromkeys(why for why in reasons.values() if why != BASE_LEVEL):
         warn(f"Dropped {', '.join(name for name in reasons if reasons[name] == why)}: {why}.")

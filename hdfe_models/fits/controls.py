@@ -87,7 +87,7 @@ class Controls:
         self.dropped = {names[at]: why for at, why in self._stages[0].dropped.items() if at >= len(exogenous)}
         endogenous = [column.name for column in sample.columns("endogenous")]
         self.columns = [
-            Column(f"control({name})", f"control({name})", stage.control, source=worker.groups.codes)
+            Column(name=f"control({name})", term=f"control({name})", values=stage.control, source=worker.groups.codes)
             for name, stage in zip(endogenous, self._stages, strict=True)
         ]
         self.records = {name: _record(name, stage, names) for name, stage in zip(endogenous, self._stages, strict=True)}

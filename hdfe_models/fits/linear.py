@@ -14,6 +14,7 @@ from hdfe_models.estimators.feiv import spell_iv
 from hdfe_models.estimators.linear import Regression, two_stage
 from hdfe_models.fits.base import FirstStages, Fit, LeastSquaresFit, terms_of
 from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.sample.columns import bases_of
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.reduced import Precision
 from hdfe_models.solver.solver import Solver
@@ -51,7 +52,7 @@ def fit_least_squares(sample: Sample, precision: Precision, tick: Tick = None) -
     columns = sample.columns("regressors", "instruments", "endogenous", "outcome")
     stored = sample.stack(columns)
     has_constant = bool(structure.intercepts) or sample.intercept is not None
-    basis, projection = project(stored, solver, has_constant, sample.intercept, tick)
+    basis, projection = project(stored, solver, has_constant, sample.intercept, tick, bases_of(columns))
     exogenous = len(sample.columns("regressors"))
     regression, stages = two_stage(basis, exogenous, len(sample.columns("instruments")))
     statistics = regression.statistics(sample.nobs, structure.rank(), log_weight_sum(sample.weights, sample.frequency))
@@ -99,7 +100,9 @@ def fit_minimum_distance(sample: Sample, precision: Precision, tick: Callable[[]
     employers = np.bincount(workers.codes[workers.cross(firms).first_rows()])
     is_mover = (employers > 1)[workers.codes]
     columns = sample.stack([*sample.explanatory, sample.outcome])
-    estimate, efficient = minimum_distance(columns, solver, structure.rank(), is_mover, sample.frequency, tick)
+    estimate, efficient = minimum_distance(
+        columns, bases_of(sample.explanatory), solver, structure.rank(), is_mover, sample.frequency, tick
+    )
     return Fit(
         method="cmd",
         sample=sample,
@@ -112,7 +115,9 @@ def fit_minimum_distance(sample: Sample, precision: Precision, tick: Callable[[]
 
 def fit_spell_iv(sample: Sample, precision: Precision, tick: Callable[[], None]) -> Fit:
     structure, solver = _absorber(sample, precision)
-    estimate = spell_iv(sample.stack([*sample.explanatory, sample.outcome]), solver, sample.nobs)
+    estimate = spell_iv(
+        sample.stack([*sample.explanatory, sample.outcome]), bases_of(sample.explanatory), solver, sample.nobs
+    )
     return Fit(
         method="feiv",
         sample=sample,

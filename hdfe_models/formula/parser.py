@@ -1,12 +1,15 @@
 """The grammar of `outcome ~ regressors + [endogenous ~ instruments] | effects`."""
 
 import re
+from collections import Counter
+from dataclasses import replace
 
 from hdfe_models.errors import FormulaError, InputTypeError
 from hdfe_models.formula.scan import (
     blank_quotes,
     call_arguments,
-    closing,
+    check_length,
+    closers,
     column_name,
     enclosures,
     is_python,
@@ -14,6 +17,7 @@ from hdfe_models.formula.scan import (
     split,
 )
 from hdfe_models.formula.spec import Censoring, Effect, Formula
+from hdfe_models.formula.terms import Terms, read_terms
 
 _SHAPE = "Write it as 'lnw ~ age + tenure | worker + firm'."
 
@@ -21,7 +25,8 @@ _SHAPE = "Write it as 'lnw ~ age + tenure | worker + firm'."
 def parse(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputTypeError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
-    text = re.sub(r"\s*[\r\n]\s*", " ", text).strip()
+    check_length(text)
+    text = " ".join(filter(None, map(str.strip, text.splitlines())))
     _reject_bars_in_parentheses(text)
     head, *tail = split(text, "|")
     sides = split(head, "~")
@@ -36,10 +41,42 @@ def parse(text: str) -> Formula:
         )
     outcome, censoring = _outcome(sides[0])
     endogenous, instruments, ordered = _instruments(instrumented)
-    for part in (outcome, regressors, endogenous, instruments):
+    texts = {"outcome": outcome, "regressors": regressors, "endogenous": endogenous, "instruments": instruments}
+    for part in texts.values():
         _check_terms(part or "")
-    effects = _effects(tail[0]) if tail and tail[0] != "0" else ()
-    return Formula(text, outcome, regressors, effects, endogenous, instruments, ordered, censoring)
+    terms = {part: read_terms(typed) for part, typed in texts.items() if typed is not None}
+    if len(terms["outcome"].terms) != 1:
+        raise FormulaError(f"The outcome {outcome!r} must give one numeric column.")
+    return Formula(
+        text=text,
+        outcome=outcome,
+        regressors=regressors,
+        terms=_apart(terms) if endogenous else terms,
+        effects=_effects(tail[0]) if tail and tail[0] != "0" else (),
+        endogenous=endogenous,
+        instruments=instruments,
+        ordered=ordered,
+        censoring=censoring,
+    )
+
+
+def _apart(parts: dict[str, Terms]) -> dict[str, Terms]:
+    """Give each term one role. A product such as z*x may repeat a regressor, which stays exogenous."""
+    exogenous, parts = set(parts["regressors"]), dict(parts)
+    for part in ("endogenous", "instruments"):
+        terms = parts[part]
+        parts[part] = replace(
+            terms, terms=tuple(term for term in terms if not (term in exogenous and term in terms.implied))
+        )
+    roles = Counter(term for part in ("regressors", "endogenous", "instruments") for term in parts[part])
+    if repeated := [term.text for term, count in roles.items() if count > 1]:
+        raise FormulaError(
+            f"{', '.join(repeated)} stands in more than one of the regressors, the endogenous terms and the "
+            "instruments. List each once; exogenous regressors serve as their own instruments."
+        )
+    if not parts["endogenous"].terms:
+        raise FormulaError("The brackets name no endogenous term. Write [d ~ z1 + z2].")
+    return parts
 
 
 def parse_grouping(text: str) -> tuple[str, ...] | None:
@@ -51,20 +88,23 @@ def parse_grouping(text: str) -> tuple[str, ...] | None:
 def _reject_bars_in_parentheses(text: str) -> None:
     for position, character, inside in enclosures(text):
         if character == "|" and inside and not is_python(inside):
+            slopes = text[:position].rpartition("(")[2].strip()
             group = re.match(r"[|\s]*([^)\]]*)", text[position:])
-            name = group[1].strip() if group else "group"
-            raise pointing(
-                f"A random effect is written re({name}) behind the bar, as in 'y ~ x | re({name})'.", text, position
-            )
+            levels = [name.strip() for name in (group[1] if group else "group").split("/")]
+            effects = " + ".join(f"re({':'.join(levels[: depth + 1])})" for depth in range(len(levels)))
+            advice = f"A random effect is written behind the bar, as in 'y ~ x | {effects}'."
+            if slopes != "1":
+                advice += f" There are no random slopes; a fixed slope per level is written {levels[0]}[x]."
+            raise pointing(advice, text, position)
 
 
 def _check_terms(text: str) -> None:
     """Catch what the engines would silently read as something else."""
-    blanked = blank_quotes(text)
+    blanked, opener = blank_quotes(text), {stop: start for start, stop in closers(text).items()}
     for position, character, inside in enclosures(text):
         power = blanked.startswith("**", position) and not is_python(inside)
-        if character == "^" or (power and not _follows_group(blanked, position)):
-            base = re.search(r"(`[^`]*`|[\w.]+(\([^()]*\))?)\s*$", text[:position])
+        if character == "^" or (power and not _follows_group(blanked, position, opener)):
+            base = re.search(r"(`[^`]*`|[\w.]+(\([^()]*\))?)\s*$", text[max(position - 200, 0) : position])
             exponent = re.match(r"[*^\s]+([\d.]*)", text[position:])
             fix = f"I({base[1] if base else 'x'}**{(exponent and exponent[1]) or 2})"
             raise pointing(f"This is not a power in a formula. Write {fix}.", text, position)
@@ -75,26 +115,28 @@ def _check_terms(text: str) -> None:
             "ordered": "around the one endogenous variable: '[ordered(school) ~ z]'",
         }
         raise pointing(f"{misplaced[1]}() belongs {place[misplaced[1]]}.", text, misplaced.start())
-    if "." in split(text, "+-"):
-        raise FormulaError("'.' for all other columns is not supported. List the regressors.")
 
 
-def _follows_group(blanked: str, position: int) -> bool:
-    """`(a + b)**2` is the engines' way to ask for all interactions."""
-    group = re.search(r"(?<![\w.])\(([^()]|\([^()]*\))*\)\s*$", blanked[:position])
-    return group is not None and "+" in group[0]
+def _follows_group(blanked: str, position: int, opener: dict[int, int]) -> bool:
+    """`(a + b)**2` asks for all interactions."""
+    while position and blanked[position - 1].isspace():
+        position -= 1
+    start = opener.get(position - 1)
+    if start is None or blanked[start] != "(" or re.match(r"[\w.]", blanked[max(start - 1, 0) : start]):
+        return False
+    return "+" in blanked[start:position]
 
 
 def _take_bracket(text: str) -> tuple[str, list[str]]:
     plain, brackets = [], []
     for term in split(text, "+"):
         if term.startswith("["):
-            end = closing(term, 0)
+            end = closers(term)[0]
             brackets.append(term[1:end])
             rest = term[end + 1 :].strip()
             if rest and not rest.startswith("-"):
                 raise FormulaError(f"{term!r}: put interactions inside the brackets, as in [d + d:x ~ z + z:x].")
-            plain += [f"1 {rest}"] if rest else []
+            plain += [rest] if rest else []
         elif term:
             plain.append(term)
         else:
@@ -118,7 +160,10 @@ def _outcome(text: str) -> tuple[str, Censoring | None]:
     arguments = call_arguments(text, "censored")
     if arguments is None:
         if len(split(text, "+-*/:")) > 1:
-            raise FormulaError(f"The outcome must be one term. For arithmetic, write I({text}).")
+            raise FormulaError(
+                f"The outcome must be one term. For several outcomes, fit one model each; "
+                f"for arithmetic, write I({text})."
+            )
         return text, None
     usage = "Write censored(y, lower=floor, upper=cap), with one limit or both, each a number or a column."
     limits: dict[str, str | None] = {}
@@ -144,6 +189,9 @@ def _effects(text: str) -> tuple[Effect, ...]:
 
 def _effect(term: str) -> list[Effect]:
     random = call_arguments(term, "re")
+    if random and len(levels := split(random[0], "/")) > 1:
+        nested = " + ".join(f"re({':'.join(levels[: depth + 1])})" for depth in range(len(levels)))
+        raise FormulaError(f"Write the nested effects {term} as {nested}.")
     body = ",".join(random) if random else term
     opening = blank_quotes(body).find("[")
     factors = parse_grouping(body[:opening] if opening > 0 and body.endswith("]") else body)

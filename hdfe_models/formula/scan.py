@@ -5,13 +5,28 @@ from collections.abc import Iterator
 
 from hdfe_models.errors import FormulaError
 
-QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
-NAME = r"[^\W\d]\w*(?:\.\w+)*"
+QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_LETTER = r"[\w\u0300-\u036f]"  # with accents that are typed apart from their letter
+NAME = rf"[^\W\d]{_LETTER}*(?:\.{_LETTER}+)*"
+MOST_CHARACTERS, MOST_BRACKETS = 500_000, 50
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 def pointing(message: str, text: str, position: int) -> FormulaError:
-    return FormulaError(f"{message}\n    {text}\n    {' ' * position}^")
+    start = max(position - 100, 0)
+    return FormulaError(f"{message}\n    {text[start : position + 100]}\n    {' ' * (position - start)}^")
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= 200 else text[:200] + "..."
+
+
+def check_length(text: str) -> None:
+    if len(text) > MOST_CHARACTERS:
+        raise FormulaError(
+            f"{shortened(text)!r} has {len(text):,} characters, above the limit of {MOST_CHARACTERS:,}. "
+            "Compute its parts as columns first."
+        )
 
 
 def blank_quotes(text: str) -> str:
@@ -29,6 +44,7 @@ def enclosures(text: str) -> Iterator[tuple[int, str, tuple[str, ...]]]:
     A bracket lies outside its own enclosure.
     """
     blanked = blank_quotes(text)
+    called = {match.end() - 1: match[1] for match in re.finditer(rf"(?<!\w)({NAME})(\s*\()?", blanked) if match[2]}
     opened: list[int] = []
     names: tuple[str, ...] = ()
     for position, character in enumerate(blanked):
@@ -38,9 +54,10 @@ def enclosures(text: str) -> Iterator[tuple[int, str, tuple[str, ...]]]:
             names = names[:-1]
         yield position, character, names
         if character in _CLOSERS:
-            called = re.search(rf"({NAME})\s*$", blanked[:position]) if character == "(" else None
+            if len(opened) == MOST_BRACKETS:
+                raise pointing(f"Brackets nest over {MOST_BRACKETS} deep here. Compute a column first.", text, position)
             opened.append(position)
-            names += (called[1] if called else character,)
+            names += (called.get(position, character),)
     if opened:
         raise pointing(f"This {blanked[opened[-1]]} is never closed.", text, opened[-1])
 
@@ -56,16 +73,21 @@ def split(text: str, separators: str) -> list[str]:
     return [text[start + 1 : stop].strip() for start, stop in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
-def closing(text: str, opening: int) -> int:
-    """The position of the bracket that closes the one at `opening`."""
-    depths = [len(inside) for _, _, inside in enclosures(text)]
-    return depths.index(depths[opening], opening + 1)
+def closers(text: str) -> dict[int, int]:
+    """For each opening bracket's position, that of the bracket which closes it."""
+    opened, pairs = [], {}
+    for position, character, _ in enclosures(text):
+        if character in _CLOSERS:
+            opened.append(position)
+        elif character in ")]}":
+            pairs[opened.pop()] = position
+    return pairs
 
 
 def call_arguments(text: str, function: str) -> list[str] | None:
     """The arguments, if the whole text is one call of this function."""
     start = re.match(rf"{function}\s*\(", text)
-    if start is None or closing(text, start.end() - 1) != len(text) - 1:
+    if start is None or closers(text)[start.end() - 1] != len(text) - 1:
         return None
     return split(text[start.end() : -1], ",")
 

@@ -1,6 +1,8 @@
 """What a formula says."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from hdfe_models.formula.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,14 @@ class Censoring:
     upper: str | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Formula:
-    """A parsed formula. The regressors, endogenous terms and instruments stay text for the engine."""
+    """A parsed formula. `terms` holds each part that is there, under the name of the field that has its text."""
 
     text: str
     outcome: str
     regressors: str
+    terms: dict[str, Terms] = field(compare=False)
     effects: tuple[Effect, ...] = ()
     endogenous: str | None = None
     instruments: str | None = None

@@ -8,8 +8,9 @@ from hdfe_models.errors import FormulaError, InputTypeError, OptionError, Unsupp
 from hdfe_models.formula.parser import parse
 from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.build import build_sample
-from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame
+from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.options import Options
 from hdfe_models.sample.panel import PanelNames
 from hdfe_models.sample.sample import Sample

@@ -14,7 +14,7 @@ from hdfe_models.models.base import Model, is_dask, read_precision
 from hdfe_models.results.assemble import new_record, with_covariance
 from hdfe_models.results.fixed_effects import FixedEffectsResults
 from hdfe_models.results.sources import InMemory
-from hdfe_models.sample.expressions import Namespace
+from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.reduced import Precision
 

@@ -213,7 +213,7 @@ class PartitionedFit:
         """The plug-in covariances of the parts."""
         sample = self.sample
         columns = {
-            at: Column(self.names[at], sample.names[at][2], np.empty(0))
+            at: Column(name=self.names[at], term=sample.names[at][2], values=np.empty(0))
             for at in self.regression.kept
             if self.names[at] != INTERCEPT
         }

@@ -1,19 +1,19 @@
 """What a Dask frame can be asked for, and its shuffle by the largest effect."""
 
-import keyword
-import re
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from hdfe_models.errors import DataError, InputTypeError, UnsupportedError, suggest
-from hdfe_models.formula.scan import NAME, blank_quotes
+from hdfe_models.formula.factor import LAGS, called, read_factor
 from hdfe_models.formula.spec import Formula
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.sizes import estimate_sizes
-from hdfe_models.sample.code import PLACEHOLDER, is_row_wise
-from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.code import across_rows
+from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame
+from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.options import Options
 from hdfe_models.sample.sample import factors_of
 
@@ -44,24 +44,18 @@ class Plan:
         given = [options.weights, options.freq_weights, options.subset]
         if not all(own is None or isinstance(own, str) for own in given):
             raise unsupported("An array for weights or subset", "Make it a column, and pass its name.")
-        texts = [
-            text for text in (formula.outcome, formula.regressors, formula.endogenous, formula.instruments) if text
-        ]
-        for text in [*texts, options.subset or ""]:
-            _check_row_wise(text, namespace)
         scope = Scope(Frame(data._meta), namespace, None)
-        expressions = [scope.read(text) for text in texts]
-        if any(re.search(rf"\bC\((?!\s*{PLACEHOLDER}\s*[,)])", expression.text) for expression in expressions):
-            raise unsupported("C() around an expression", "Make the expression a column first.")
-        subset = scope.read(options.subset or "", python=True).variables.values()
+        trees = [factor.tree for terms in formula.terms.values() for factor in terms.factors]
+        variables = [name for tree in trees for name in _row_wise_columns(tree, scope)]
+        subset = (
+            _row_wise_columns(read_factor(options.subset, condition=True).tree, scope, True) if options.subset else []
+        )
         plan = cls(
             formula=formula,
             options=replace(options, singletons="keep", panel=None, network=None),
             namespace=namespace,
-            variables=tuple(
-                dict.fromkeys(item.name for expression in expressions for item in expression.variables.values())
-            ),
-            filters=(*filter(None, given[:2]), *(item.name for item in subset)),
+            variables=tuple(dict.fromkeys(variables)),
+            filters=(*filter(None, given[:2]), *subset),
             effects={effect.name: effect.factors for effect in formula.effects},
             clusters={},
         )
@@ -105,8 +99,16 @@ class Plan:
         return replace(self, primary=primary), data.to_delayed()
 
 
-def _check_row_wise(text: str, namespace: Namespace) -> None:
+def _row_wise_columns(tree: ast.expr, scope: Scope, condition: bool = False) -> list[str]:
     """A partition sees only its own rows, so a mean, a spline or a lag would differ between partitions."""
-    for name in re.findall(rf"({NAME})\s*\(", blank_quotes(text)):
-        if not (keyword.iskeyword(name) or is_row_wise(name, namespace)):
-            raise unsupported(f"{name}(), which may need other rows,", "Compute it as a column first.")
+    culprit = next((f"{called(node)}()" for node in ast.walk(tree) if called(node) in LAGS), None)
+    if culprit is None:
+        bound = scope.bind(tree, condition)
+        inner = bound.args[0] if isinstance(bound, ast.Call) and called(bound) == "C" and bound.args else bound
+        if inner is not bound and not isinstance(inner, ast.Name):
+            raise unsupported("C() around an expression", "Make the expression a column first.")
+        node = across_rows(inner, scope.functions)
+        culprit = None if node is None else scope.label(node)
+    if culprit is not None:
+        raise unsupported(f"{culprit}, which may need other rows,", "Compute it as a column first.")
+    return scope.columns_in(tree, condition)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from hdfe_models.errors import OptionError, check_choice, check_count, suggest
+from hdfe_models.formula.names import Identity, find, identity, term_identity
 from hdfe_models.report import numbers
 from hdfe_models.report.adapters import record_of
 from hdfe_models.report.grid import Grid, Header, runs
@@ -175,8 +176,13 @@ def select(
     hidden = matching(drop)
     shown = [name for name in (known if keep is None else matching(keep)) if name not in hidden]
     rows: dict[str, list[str]] = {}
+    spellings: dict[Identity, str] = {}
     for name in dict.fromkeys([name for name in matching(order) if name in shown] + shown):
-        rows.setdefault((rename or {}).get(name, name), []).append(name)
+        spelling = spellings.setdefault(identity(name), name)
+        if any({name, spelling} <= set(record.names) for record in records):  # synonyms that one model tells apart
+            spelling = name
+        typed = find(name, rename or {})
+        rows.setdefault(spelling if typed is None else (rename or {})[typed], []).append(name)
     return rows
 
 
@@ -187,14 +193,16 @@ def _listed(value: Any) -> list[Any]:
 def _matches(pattern: Pattern, name: str) -> bool:
     if isinstance(pattern, re.Pattern):
         return bool(pattern.search(name))
+    if identity(pattern) in (identity(name), frozenset((factor, None) for factor in term_identity(name))):
+        return True
     wildcard = re.escape(pattern).replace(r"\*", ".*") if "**" not in pattern else re.escape(pattern)
     return any(re.fullmatch(wildcard, text) for text in (name, re.sub(r"\[[^\]]*\]", "", name)))
 
 
 def labeller(labels: Mapping[str, str]) -> Callable[[str], str]:
     def label_of(name: str) -> str:
-        if name in labels:
-            return str(labels[name])
+        if (typed := find(name, labels)) is not None:
+            return str(labels[typed])
         parts = re.split(r":(?![^\[(]*[\])])", name)
         if len(parts) > 1 and any(label_of(part) != part for part in parts):
             return " × ".join(map(label_of, parts))
@@ -264,7 +272,11 @@ def _by_column(cells: list[dict[str, Cell]]) -> list[list[Cell]]:
 
 
 def _effect_rows(records: list[Record], label_of: Callable[[str], str]) -> list[list[Cell]]:
-    columns = [{effect.name: effect for effect in record.effects} for record in records]
+    spellings: dict[Identity, str] = {}
+    columns = [
+        {spellings.setdefault(identity(effect.name), effect.name): effect for effect in record.effects}
+        for record in records
+    ]
     rows: list[list[Cell]] = []
     for name in dict.fromkeys(name for column in columns for name in column):
         effects = [column.get(name) for column in columns]

@@ -7,6 +7,7 @@ import numpy as np
 
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import OptionError, warn
+from hdfe_models.formula.names import respelt
 from hdfe_models.inference.tests import quadratic_form
 from hdfe_models.report.record import Record
 
@@ -21,7 +22,8 @@ def restrictions(record: Record, given: Any) -> tuple[Floats, Floats]:
         # patsy reads names as prefixes, so x would hide x2 and x:z; placeholders avoid that.
         longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
         pattern = re.compile(rf"`?(?<![\w.])({longest_first})(?![\w.])`?")
-        given = [pattern.sub(lambda match: f"_{names.index(match[1])}_", text) for text in texts] if names else texts
+        spelt = [respelt(text, names) for text in texts]
+        given = [pattern.sub(lambda match: f"_{names.index(match[1])}_", text) for text in spelt] if names else texts
         known = [f"_{position}_" for position in range(len(names))]
     else:
         known = names

@@ -1,7 +1,7 @@
 """Settle the rows first, then build the columns."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,17 @@ import pandas as pd
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Bools, Floats, Ints, weighted
-from hdfe_models.errors import DataError, FormulaError, OptionError, counted
+from hdfe_models.errors import DataError, FormulaError, OptionError, counted, warn
 from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.design import Design, infinite_error
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import require_numbers
 from hdfe_models.sample.ids import code_ids, cross
 from hdfe_models.sample.limits import Limits
+from hdfe_models.sample.network import default_network, warn_if_still_apart
 from hdfe_models.sample.options import Options
 from hdfe_models.sample.sample import Part, Sample, factors_of
 from hdfe_models.sample.selection import Selection, irregular_values
-
-_PARTS = ("outcome", "regressors", "endogenous", "instruments")
 
 
 def build_sample(
@@ -44,27 +43,24 @@ def build_sample(
                 raise DataError(f"{term} is missing in further rows each time some go. Compute it as a column first.")
             complete.drop_missing(term, np.isin(np.arange(scope.frame.size), rows))
         defined = sample.rows
-    names = [column.name for column in sample.columns("regressors", "endogenous", "instruments")]
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
-        raise FormulaError(
-            f"{', '.join(repeated)} stands in more than one of the regressors, the endogenous terms and the "
-            "instruments. List each once; exogenous regressors serve as their own instruments."
-        )
+    for name, infinite in inputs.infinite.items():  # a computed term may be infinite in rows that go anyway
+        if infinite[complete.alive if name in scope.frame else sample.rows].any():
+            raise infinite_error(name, int(np.count_nonzero(infinite & complete.alive)))
+    if required is None:
+        _check_outcome_is_apart(formula)
+        warn_if_still_apart(sample)
     return sample
 
 
-def designs_of(formula: Formula, scope: Scope, engine: str, parts: Sequence[str] = _PARTS) -> dict[str, Design]:
-    return {
-        part: Design(
-            text,
-            scope,
-            engine,
-            intercept=part == "regressors" and not formula.absorbs_constant,
-            numeric=part == "outcome" or (part == "endogenous" and formula.ordered),
-        )
-        for part in parts
-        if (text := getattr(formula, part)) is not None
-    }
+def designs_of(formula: Formula, scope: Scope, engine: str) -> dict[str, Design]:
+    return {part: Design(formula, part, scope, engine) for part in formula.terms}
+
+
+def _check_outcome_is_apart(formula: Formula) -> None:
+    (outcome,) = formula.terms["outcome"]
+    for part, terms in formula.terms.items():
+        if part != "outcome" and any(outcome.members <= term.members for term in terms):
+            warn(f"The outcome {outcome.text} is also among the {part}. Remove it there, or lag it: L({outcome.text}).")
 
 
 class Inputs:
@@ -83,8 +79,8 @@ class Inputs:
         self.slopes = {text: require_numbers(series).astype(float, copy=False) for text, series in slopes.items()}
         variables = {name: series for design in self.designs.values() for name, series in design.required().items()}
         variables |= slopes
-        self.network = [factors_of(name, frame) for name in options.network or _default_network(formula)]
-        wanted = list(dict.fromkeys([effect.factors for effect in formula.effects] + self.network))
+        named = [factors_of(name, frame) for name in options.network or ()]
+        wanted = list(dict.fromkeys([effect.factors for effect in formula.effects] + named))
         id_names = list(dict.fromkeys(name for factors in wanted for name in factors))
         id_columns = [frame.column(name) for name in id_names]
         tasks = [(code_ids, series) for series in id_columns] + [(irregular_values, s) for s in variables.values()]
@@ -96,6 +92,8 @@ class Inputs:
         for name, groups in ids.items():
             selection.drop_missing(name, groups.codes < 0 if groups.codes.min() < 0 else None)
         self.groupings = {factors: cross([ids[name] for name in factors]) for factors in wanted}
+        self.network = named or default_network(formula, scope, self.groupings, ids)
+        self.groupings |= {factors: ids[factors[0]] for factors in self.network if factors not in self.groupings}
 
         self.limits = None if formula.censoring is None else Limits.read(formula.censoring, scope)
         if self.limits is not None:
@@ -103,9 +101,7 @@ class Inputs:
         self.frequency = self._weights(options.freq_weights, "freq_weights")
         analytic = self._weights(options.weights, "weights")
         self.weights = self.frequency if analytic is None else weighted(analytic, self.frequency)
-        for name, (_, infinite) in irregular.items():
-            if infinite is not None and (count := np.count_nonzero(infinite & selection.alive)):
-                raise infinite_error(name, int(count))
+        self.infinite = {name: rows for name, (_, rows) in irregular.items() if rows is not None}
 
     def _weights(self, given: Any, role: str) -> Floats | None:
         if given is None:
@@ -130,13 +126,6 @@ class Inputs:
         return values
 
 
-def _default_network(formula: Formula) -> list[str]:
-    groupings = [effect.factors for effect in formula.effects if effect.slope is None]
-    if groupings and len(groupings[0]) == 2:
-        return list(groupings[0])
-    return [":".join(factors) for factors in groupings[:2]] if len(groupings) > 1 else []
-
-
 def _subset(subset: Any, scope: Scope) -> Bools:
     frame = scope.frame
     if isinstance(subset, pd.Index) and subset.dtype.kind != "b":
@@ -151,9 +140,6 @@ def _subset(subset: Any, scope: Scope) -> Bools:
 def _settle(inputs: Inputs, selection: Selection) -> Sample:
     formula, options = inputs.formula, inputs.options
     network = inputs.network
-    if options.network is None:
-        # Whichever order they are typed in, there are more workers than firms.
-        network = sorted(network, key=lambda factors: -inputs.groupings[factors].size)
     identified = _prune(inputs, selection, [inputs.groupings[factors] for factors in network])
 
     rows, groupings = _sorted_rows(inputs, selection)
@@ -161,12 +147,12 @@ def _settle(inputs: Inputs, selection: Selection) -> Sample:
     if len(parts["outcome"].columns) != 1:
         raise FormulaError(f"The outcome {formula.outcome!r} must give one numeric column.")
     return Sample(
-        formula,
-        options,
-        inputs.scope,
-        selection,
-        rows,
-        parts,
+        formula=formula,
+        options=options,
+        scope=inputs.scope,
+        selection=selection,
+        rows=rows,
+        parts=parts,
         slopes={text: values[rows] for text, values in inputs.slopes.items()},
         weights=None if inputs.weights is None else inputs.weights[rows],
         frequency=None if inputs.frequency is None else inputs.frequency[rows],
@@ -235,11 +221,11 @@ def _undefined_terms(parts: dict[str, Part], rows: Ints, complete: Selection) ->
     undefined = {}
     for part in parts.values():
         for index, column in enumerate(part.columns):
-            if column.target is None or np.isfinite(column.values).all():
+            if column.source is not None or np.isfinite(column.values).all():
                 continue
             if np.isinf(column.values).any():
                 everywhere = part.design.build(complete.rows())[0]
                 values = everywhere[index].values if len(everywhere) == len(part.columns) else column.values
                 raise infinite_error(column.term, int(np.isinf(values).sum()))
-            undefined[column.term] = rows[column.target[np.isnan(column.values)]]
+            undefined[column.term] = (rows if column.target is None else rows[column.target])[np.isnan(column.values)]
     return undefined

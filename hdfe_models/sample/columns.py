@@ -7,11 +7,12 @@ import numpy as np
 
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Floats, Ints
+from hdfe_models.formula.factor import Factor
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Column:
-    """Either `values[source]`, or zeros with `values` at `target`, or the constant `values`.
+    """Either `values[source]`, or zeros with `values` at `target`, or `values` as they are.
 
     A plain column of the frame is thus never copied, and a dummy costs only its ones.
     """
@@ -21,6 +22,8 @@ class Column:
     values: np.ndarray
     source: Ints | None = None
     target: Ints | None = None
+    factors: tuple[Factor, ...] = ()  # of its term
+    bases: int = 0  # how many of them stand at their base level
 
     def fill(self, out: Floats) -> None:
         if self.source is not None:
@@ -33,6 +36,12 @@ class Column:
 
     def array(self, rows: int) -> Floats:
         return stack([self], rows)[0]
+
+
+def bases_of(columns: Sequence[Column]) -> dict[int, tuple[int, int]]:
+    """For each dummy at a base level: the last column of its term, and how many of its factors are at their base."""
+    last = {column.term: position for position, column in enumerate(columns)}
+    return {position: (last[column.term], column.bases) for position, column in enumerate(columns) if column.bases}
 
 
 def stack(columns: Sequence[Column], rows: int) -> Floats:

@@ -1,8 +1,10 @@
 """Formula terms to numeric columns."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,145 +12,272 @@ import pandas as pd
 from scipy import sparse
 
 from hdfe_models.core.types import Bools, Ints
-from hdfe_models.errors import DataError, FormulaError, HDFEError, counted
-from hdfe_models.formula.scan import split
+from hdfe_models.errors import DataError, FormulaError, HDFEError, counted, warn
+from hdfe_models.formula.factor import Factor
+from hdfe_models.formula.spec import Formula
+from hdfe_models.formula.terms import Term
+from hdfe_models.sample import code, factors
 from hdfe_models.sample.columns import Column
-from hdfe_models.sample.engines import INTERCEPT, encode, terms_of
-from hdfe_models.sample.expressions import Expression, Scope, for_code
-from hdfe_models.sample.frames import as_numbers, reject_numbers_as_text, require_numbers
+from hdfe_models.sample.engines import INTERCEPT, Codes, Encoded, encode
+from hdfe_models.sample.evaluation import Memory, in_form
+from hdfe_models.sample.expressions import Scope, Variable
 from hdfe_models.sample.ids import plain_index
 
-_MOST_DUMMIES = 1000
+MOST_DUMMIES, MOST_COLUMNS, MOST_CATEGORICAL_FACTORS = 1000, 10_000, 7
 _MANY_DUMMIES, _MANY_DUMMIES_CELLS = 300, 5e8
+_TRIAL_ROWS = 3000
 
 
 @dataclass(eq=False)
 class Encoding:
     """What was learnt from the fitting data, so that new data is coded the same way."""
 
-    levels: dict[str, pd.Index] = field(default_factory=dict)  # by placeholder
+    levels: dict[str, pd.Index] = field(default_factory=dict)  # by the variables' keys
     state: Any = None
+    statistics: dict[str, Any] = field(default_factory=dict)
 
 
 class Design:
-    """One list of terms: the outcome, the regressors, the endogenous terms or the instruments."""
+    """One part of a formula: the outcome, the regressors, the endogenous terms or the instruments.
 
-    def __init__(self, text: str, scope: Scope, engine: str, intercept: bool, numeric: bool = False) -> None:
-        self.scope, self.engine, self._intercept = scope, engine, intercept
-        self.expression: Expression = scope.read_terms(text)
-        variables = self.expression.variables
-        self._numbers: dict[str, np.ndarray] = {}
-        self.categorical: list[str] = []
-        for key, variable in variables.items():
-            series = scope.series(variable.name)
-            values = require_numbers(series) if numeric and variable.role == "term" else as_numbers(series)
-            if variable.role == "term" and values is not None:
-                self._numbers[key] = values
-            elif variable.role != "code":
-                if variable.role == "term":
-                    _check_is_category(series)
-                self.categorical.append(key)
+    The last two are coded after the regressors, and so lose the levels that those span.
+    """
 
-        pieces = split(self.expression.text, "+")
-        if all(piece in self._numbers or piece == "1" for piece in pieces):
-            self._terms = {INTERCEPT: ()} | {piece: (piece,) for piece in pieces if piece != "1"}
-        else:
-            self._terms = self._guarded(terms_of, self.expression.text, engine)
-        uses = [factor for factors in self._terms.values() for factor in factors]
-        # A numeric column that is in no interaction needs no engine, and so no copy.
-        self._plain = {term for term in self._terms if term in self._numbers and uses.count(term) == 1}
-        self._needs_engine = bool(self._terms.keys() - self._plain - {INTERCEPT})
+    def __init__(self, formula: Formula, part: str, scope: Scope, engine: str, like: "Design | None" = None) -> None:
+        self.scope, self.engine = scope, engine
+        listed, regressors = formula.terms[part], formula.terms["regressors"]
+        self._terms = self._ordered(listed.terms)
+        earlier = self._ordered(regressors.terms) if part in ("endogenous", "instruments") else []
+        has_constant = regressors.constant is not False
+        has_column = (
+            has_constant if part == "regressors" else part == "instruments" and listed.constant and not has_constant
+        )
+        self._intercept = bool(has_column) and not formula.absorbs_constant
+        self._spans_constant = has_constant or bool(has_column)
 
-    def _guarded(self, function: Any, *arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except (HDFEError, MemoryError):
-            raise
-        except Exception as error:
-            raise self.scope.explain(self.expression, error) from error
+        self._readings: dict[Factor, factors.Reading] = {}
+        is_ordered = part == "endogenous" and formula.ordered
+        self._read(listed.factors, "numbers" if part == "outcome" else "ranks" if is_ordered else None, like)
+        coded = [term for term in self._terms if not self._is_numeric(term)]
+        earlier = earlier if coded else []
+        self._read([factor for term in earlier for factor in term.factors], None, like)
+        # A numeric term needs no engine, and a column no copy, unless it is a margin of a term that has dummies.
+        margins = {self._numeric_part(term) for term in [*earlier, *coded] if not self._is_numeric(term)}
+        self._coded = [
+            term for term in [*earlier, *self._terms] if not self._is_numeric(term) or term.members in margins
+        ]
+        self._coded = self._coded if coded else []
+        for factor in listed.squared if like is None else ():
+            if factor in self._readings and self._readings[factor].numbers is not None:
+                label = self._readings[factor].label
+                warn(f"{label} times itself is just {label} in a formula. For its square, write I({factor.text}**2).")
+
+    def _ordered(self, terms: Sequence[Term]) -> list[Term]:
+        return sorted(terms, key=lambda term: len(term.factors)) if self.engine == "formulaic" else list(terms)
+
+    def _read(self, wanted: Sequence[Factor], numeric: factors.Numeric, like: "Design | None") -> None:
+        for factor in wanted:
+            if factor in self._readings:
+                continue
+            fitted = None if like is None else like._readings.get(factor)
+            reading = factors.read(factor, len(self._readings), self.scope, self.engine, numeric, fitted)
+            if fitted is not None and reading.code != fitted.code:
+                raise FormulaError(
+                    f"Cannot evaluate {factor.text!r} as the fit did. If the results were pickled, they lost "
+                    "any function that is not defined at a module's top level. Define it there, and fit again."
+                )
+            self._readings[factor] = reading
+
+    def _numeric_part(self, term: Term) -> frozenset[Factor]:
+        return frozenset(factor for factor in term.factors if self._readings[factor].numbers is not None)
+
+    def _is_numeric(self, term: Term) -> bool:
+        return self._numeric_part(term) == term.members
+
+    def _label(self, term: Term) -> str:
+        return ":".join(self._readings[factor].label for factor in term.factors)
+
+    def _codes(self, term: Term) -> Codes:
+        return tuple(self._readings[factor].code for factor in term.factors)
+
+    def variables(self, terms: Sequence[Term] | None = None) -> dict[str, Variable]:
+        """By key; those of all terms by default."""
+        wanted = self._readings if terms is None else dict.fromkeys(factor for term in terms for factor in term.factors)
+        return {key: variable for factor in wanted for key, variable in self._readings[factor].variables.items()}
+
+    @property
+    def categorical(self) -> list[str]:
+        """The keys of the variables that are categories."""
+        return [key for reading in self._readings.values() for key in reading.variables if key in reading.categorical]
+
+    def _series(self) -> dict[str, tuple[Variable, pd.Series]]:
+        categorical = set(self.categorical)
+        return {
+            key: (variable, (self.scope.categories if key in categorical else self.scope.series)(variable.name))
+            for key, variable in self.variables().items()
+        }
 
     def required(self) -> dict[str, pd.Series]:
         """The variables that a row must have."""
-        variables = self.expression.variables.values()
-        return {item.label: self.scope.series(item.name) for item in variables if not item.may_be_missing}
+        return {variable.label: series for variable, series in self._series().values()}
 
     def distinct(self, rows: Ints) -> dict[str, pd.Series]:
         """The values that each categorical variable takes."""
-        names = {key: self.expression.variables[key].name for key in self.categorical}
-        return {key: self.scope.series(name).take(rows).drop_duplicates().dropna() for key, name in names.items()}
+        series, distinct = self._series(), {}
+        for key in self.categorical:
+            values = series[key][1].array
+            used = np.flatnonzero(np.bincount(values.codes[rows].astype(np.int64) + 1)[1:])
+            distinct[key] = pd.Series(pd.Categorical.from_codes(used, dtype=values.dtype))
+        return distinct
 
-    def check_width(self, levels: Mapping[str, pd.Index], rows: int) -> None:
-        """Refuse, before anything is allocated, a term that would be thousands of dummies."""
-        for term, factors in self._terms.items():
-            keys = [key for key in levels if any(key in factor for factor in factors)]
-            names = ":".join(self.expression.variables[key].label for key in keys)
-            _check_dummies(self.expression.relabel(term), names, math.prod(len(levels[key]) for key in keys), rows)
+    def unseen(self, encoding: Encoding) -> Bools:
+        """The rows with a category that the encoding lacks."""
+        unseen, series = np.zeros(self.scope.frame.size, bool), self._series()
+        for key, levels in encoding.levels.items():
+            values = series[key][1].array
+            unseen |= (_recoded(values, levels).codes < 0) & (values.codes >= 0)
+        return unseen
 
     def build(self, rows: Ints, encoding: Encoding | None = None) -> tuple[list[Column], Encoding]:
         """The columns on these rows of the frame, in this order."""
-        encoding = encoding or Encoding({key: ordered_levels(own) for key, own in self.distinct(rows).items()})
-        built: dict[str, list[Column]] = {INTERCEPT: [Column(INTERCEPT, INTERCEPT, np.ones(1))]}
-        for key in self._plain:
-            label = self.expression.relabel(key)
-            built[key] = [Column(label, label, self._numbers[key], source=rows)]
-        if self._needs_engine:
-            self.check_width(encoding.levels, len(rows))
-            built = self._encode(rows, encoding) | built
-        terms = [term for term in self._terms if self._intercept or term != INTERCEPT]
-        return [column for term in terms for column in built.get(term, [])], encoding
+        encoding = encoding or Encoding({key: ordered_levels(values) for key, values in self.distinct(rows).items()})
+        built = self._encode(rows, encoding) if self._coded else {}
+        columns = [Column(name=INTERCEPT, term=INTERCEPT, values=np.ones(1))] if self._intercept else []
+        for term in self._terms:
+            for column in [self._product(term, rows)] if self._is_numeric(term) else built[term]:
+                columns.append(column if term.scale == 1 else replace(column, values=term.scale * column.values))
+        return columns, encoding
 
-    def _encode(self, rows: Ints, encoding: Encoding) -> dict[str, list[Column]]:
-        # Code such as x.cumsum() must see the rows in the caller's order.
+    def _product(self, term: Term, rows: Ints) -> Column:
+        label = self._label(term)
+        first, *rest = (np.asarray(self._readings[factor].numbers) for factor in term.factors)
+        if not rest:
+            return Column(name=label, term=label, factors=term.factors, values=first, source=rows)
+        values = first[rows].astype(float, copy=False)
+        with np.errstate(all="ignore"):
+            for numbers in rest:
+                values *= numbers[rows]
+        return Column(name=label, term=label, factors=term.factors, values=values)
+
+    def _encode(self, rows: Ints, encoding: Encoding) -> dict[Term, list[Column]]:
+        # A function of several columns must see the rows in the caller's order.
         position = np.full(self.scope.frame.size, -1, np.int32)
         position[rows] = np.arange(len(rows), dtype=np.int32)
         in_order = np.flatnonzero(position >= 0)
-        target = position[in_order]
-        data = pd.DataFrame(index=pd.RangeIndex(len(rows)))
-        for key, variable in self.expression.variables.items():
-            if key not in self._plain:
-                series = self.scope.series(variable.name).take(in_order).reset_index(drop=True)
-                levels = encoding.levels.get(key)
-                data[key] = for_code(series, variable) if levels is None else _categorical(series, levels)
-        arguments = (self.expression.text, data, self.scope.namespace, self.engine, self._plain, encoding.state)
-        encoded = self._guarded(encode, *arguments)
-        encoding.state, matrix = encoded.state, encoded.matrix
-        if sparse.issparse(matrix):
-            matrix = sparse.csc_array(matrix)
-        built: dict[str, list[Column]] = {}
-        for key, indices in encoded.terms.items():
-            term = self.expression.relabel(key)
-            _check_dummies(term, "a column that holds it", len(indices), len(rows))
-            for index in indices if key != INTERCEPT else ():
+        target, series = position[in_order], self._series()
+        data = pd.DataFrame(
+            {
+                key: _recoded(series[key][1].array.take(in_order), encoding.levels[key])
+                if key in encoding.levels
+                else in_form(series[key][1], variable.form).array.take(in_order)
+                for key, variable in self.variables(self._coded).items()
+            },
+            index=pd.RangeIndex(len(rows)),
+        )
+        is_new = encoding.state is None
+        if is_new:
+            self._check_width(data, encoding.levels)
+        constant: list[Codes] = [()] if self._spans_constant else []
+        memory = Memory(encoding.statistics, recalls=not is_new)
+        encoded = self._run([*constant, *map(self._codes, self._coded)], data, encoding.state, memory)
+        encoding.state = encoded.state
+        matrix = sparse.csc_array(encoded.matrix) if sparse.issparse(encoded.matrix) else encoded.matrix
+        label_of = {reading.code: reading.label for reading in self._readings.values()}
+        codes = re.compile("|".join(map(re.escape, sorted(label_of, key=len, reverse=True))))
+        bases = self._base_levels(encoding.levels)
+        built: dict[Term, list[Column]] = {}
+        for term, indices in zip(self._coded, encoded.positions[len(constant) :], strict=True):
+            _check_dummies(self._label(term), "a column that holds it", len(indices), len(rows))
+            built[term] = []
+            for index in indices:
                 if sparse.issparse(matrix):
                     span = slice(*matrix.indptr[index : index + 2])
                     values, where = matrix.data[span], target[matrix.indices[span]]
                 else:
                     values, where = matrix[:, index], target
-                name = self.expression.relabel(encoded.names[index])
-                built.setdefault(key, []).append(Column(name, term, values.astype(float, copy=False), target=where))
+                name = encoded.names[index]
+                column = Column(
+                    name=codes.sub(lambda match: label_of[match[0]], name),
+                    term=self._label(term),
+                    factors=term.factors,
+                    values=values.astype(float, copy=False),
+                    target=where,
+                    bases=sum(f":{bases[factor]}:" in f":{name}:" for factor in term.factors if factor in bases),
+                )
+                built[term].append(column)
         return built
 
-    def check_like(self, fitted: "Design") -> None:
-        """New data must use each variable as the fitting data did."""
-        if self.expression.text != fitted.expression.text:
-            raise FormulaError(
-                f"Cannot evaluate {self.expression.typed!r} as the fit did. If the results were pickled, they lost "
-                "any function that is not defined at a module's top level. Define it there, and fit again."
-            )
-        for key in self._numbers.keys() & fitted.categorical:
-            del self._numbers[key]  # categories that arrive as plain numbers
-            self._plain.discard(key)
-            self._needs_engine = True
-        for key in fitted._numbers.keys() - self._numbers.keys():
-            require_numbers(self.scope.series(self.expression.variables[key].name))
+    def _run(self, terms: list[Codes], data: pd.DataFrame, state: Any = None, memory: Memory | None = None) -> Encoded:
+        namespace = code.HELPERS | (memory or Memory()).helpers(len(data)) | self.scope.functions
+        del namespace["I"]  # the engines have their own
+        try:
+            return encode(terms, data, namespace, self.engine, state)
+        except (HDFEError, MemoryError):
+            raise
+        except Exception as error:
+            variables, reason = self.variables(self._coded), str(error)
+            for reading in sorted(self._readings.values(), key=lambda reading: -len(reading.code)):
+                reason = reason.replace(reading.code, reading.label)
+            reason = code.PLACEHOLDER.sub(lambda match: variables[match[0]].label, reason)
+            names = [variable.name for key, variable in variables.items() if key not in self.categorical]
+            raise self.scope.explain(" + ".join(term.text for term in self._coded), names, reason) from error
 
-    def unseen(self, encoding: Encoding) -> Bools:
-        """The rows with a category that the encoding lacks."""
-        unseen = np.zeros(self.scope.frame.size, bool)
-        for key, levels in encoding.levels.items():
-            series = self.scope.series(self.expression.variables[key].name)
-            unseen |= (_categorical(series, levels).codes < 0) & series.notna().to_numpy()
-        return unseen
+    def _base_levels(self, levels: Mapping[str, pd.Index]) -> dict[Factor, str]:
+        """The engine's name for the dummy of each factor's base level, where a term may have that dummy."""
+        bases: dict[Factor, str] = {}
+        for term in self._coded:
+            for factor in term.factors if len(term.factors) > 1 or not self._spans_constant else ():
+                reading = self._readings[factor]
+                if factor in bases or not reading.is_one_category:
+                    continue
+                (key,) = reading.variables
+                data = pd.DataFrame({key: pd.Categorical.from_codes(range(len(levels[key])), _plain(levels[key]))})
+                reduced, full = (self._run([*constant, (reading.code,)], data) for constant in ([()], []))
+                has_dummy = np.asarray(abs(reduced.matrix).sum(axis=1)).ravel() > 1
+                dummies = sparse.csr_array(full.matrix)[[int(np.argmin(has_dummy))]].toarray()
+                bases[factor] = full.names[int(np.argmax(dummies != 0))]
+        return bases
+
+    def _check_width(self, data: pd.DataFrame, levels: Mapping[str, pd.Index]) -> None:
+        """Refuse, before anything is allocated, terms that would be thousands of dummies."""
+        widths: dict[Factor, int] = {}
+        total = len(self._terms)
+        for term in self._coded:
+            readings = [self._readings[factor] for factor in term.factors]
+            for factor, reading in zip(term.factors, readings, strict=True):
+                if factor not in widths and (len(readings) > 1 or reading.categorical or "C(" in reading.code):
+                    widths[factor] = self._width(reading, data, levels)
+            names = [reading.variables[key].label for reading in readings for key in reading.categorical]
+            width = math.prod(widths.get(factor, 1) for factor in term.factors)
+            _check_dummies(self._label(term), ":".join(names) or "a column that holds it", width, len(data))
+            if len(names) > MOST_CATEGORICAL_FACTORS:
+                raise DataError(
+                    f"{self._label(term)} crosses over {MOST_CATEGORICAL_FACTORS} categories. "
+                    f"Absorb it instead: 'y ~ x | {':'.join(names)}'."
+                )
+            total += math.prod(max(widths.get(factor, 1) - 1, 1) for factor in term.factors) - 1
+        if total > MOST_COLUMNS:
+            raise DataError(
+                f"The terms would give about {total:,} columns, above the limit of {MOST_COLUMNS:,}. "
+                "Absorb the largest categories by moving them behind the bar."
+            )
+
+    def _width(self, reading: factors.Reading, data: pd.DataFrame, levels: Mapping[str, pd.Index]) -> int:
+        for key, listed in reading.listed_levels.items():
+            if outside := [level for level in levels.get(key, ()) if level not in listed]:
+                raise DataError(
+                    f"{reading.label} meets {outside[0]!r}, a category outside its levels. List all of them."
+                )
+            return len(listed)
+        if reading.numbers is not None or reading.categorical:
+            return math.prod(len(levels[key]) for key in reading.categorical)
+        with suppress(HDFEError):  # a transform may need more rows than the trial has
+            return len(
+                self._run(
+                    [(reading.code,)], data.iloc[:: max(len(data) // _TRIAL_ROWS, 1)].reset_index(drop=True)
+                ).names
+            )
+        return 1
 
 
 def ordered_levels(distinct: pd.Series) -> pd.Index:
@@ -158,23 +287,18 @@ def ordered_levels(distinct: pd.Series) -> pd.Index:
         return plain_index(distinct.sort_values(key=lambda values: values.astype(str)))
 
 
-def _categorical(series: pd.Series, levels: pd.Index) -> pd.Categorical:
-    codes, values = pd.factorize(series)
-    plain = pd.Index(levels.tolist(), dtype=object)
-    return pd.Categorical.from_codes(np.r_[plain.get_indexer(pd.Index(values).astype(object)), -1][codes], plain)
+def _plain(levels: pd.Index) -> pd.Index:
+    return pd.Index(levels.tolist(), dtype=object, tupleize_cols=False)
 
 
-def _check_is_category(series: pd.Series) -> None:
-    reject_numbers_as_text(series)
-    if series.dtype.kind in "mMc":
-        raise DataError(
-            f"{series.name!r} holds {series.dtype} values, which cannot be a regressor. Convert it to a number, "
-            f"or write C({series.name}) for one dummy per value."
-        )
+def _recoded(values: pd.Categorical, levels: pd.Index) -> pd.Categorical:
+    """Matched by value, so that 3.0 finds 3."""
+    plain = _plain(levels)
+    return pd.Categorical.from_codes(np.r_[plain.get_indexer(_plain(values.categories)), -1][values.codes], plain)
 
 
 def _check_dummies(term: str, effect: str, count: int, rows: int) -> None:
-    if count > _MOST_DUMMIES or (count > _MANY_DUMMIES and count * rows > _MANY_DUMMIES_CELLS):
+    if count > MOST_DUMMIES or (count > _MANY_DUMMIES and count * rows > _MANY_DUMMIES_CELLS):
         raise DataError(
             f"{term} has {count:,} levels, too many for dummies. Absorb it instead by moving it behind the bar: "
             f"'y ~ x | {effect}'."

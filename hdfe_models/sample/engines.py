@@ -1,82 +1,62 @@
-"""The only module that talks to formulaic and patsy."""
+"""The only module that talks to formulaic and patsy. They code terms that are already parsed."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.errors import DataError
-
 ENGINES = ("formulaic", "patsy")
 INTERCEPT = "Intercept"
 
+Codes = tuple[str, ...]  # a term as the code of each factor; the constant has none
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Encoded:
-    """An engine's columns. `terms` lists, in order, each term and its columns' positions."""
-
     names: list[str]
-    terms: dict[str, list[int]]
+    positions: list[list[int]]  # of each term's columns
     matrix: Any  # dense, or CSC
     state: Any  # what the engine learnt, such as levels and the mean in center(x)
 
 
-def terms_of(text: str, engine: str) -> dict[str, tuple[str, ...]]:
-    """Each term, in the engine's order, and its factors."""
-    if engine == "patsy":
-        import patsy
+def patsy_spacing(code: str) -> str:
+    import patsy
 
-        terms = patsy.ModelDesc.from_formula(text).rhs_termlist
-        return {term.name(): tuple(factor.code for factor in term.factors) for term in terms}
-    return {_name(term): tuple(factor.expr for factor in term.factors) for term in _formulaic_terms(text)}
+    return str(patsy.EvalFactor(code).name())
 
 
 def encode(
-    text: str, data: pd.DataFrame, namespace: Mapping[str, Any], engine: str, skip: set[str], state: Any = None
+    terms: Sequence[Codes], data: pd.DataFrame, namespace: Mapping[str, Any], engine: str, state: Any = None
 ) -> Encoded:
-    """Build the columns of all terms but `skip`, learning the encoding unless `state` holds it."""
+    """Build the terms' columns, learning the encoding unless `state` holds it.
+
+    A category loses its base level wherever the terms before it span that level.
+    """
     with np.errstate(all="ignore"):
-        if engine == "patsy":
-            return _with_patsy(text, data, namespace, skip, state)
-        return _with_formulaic(text, data, namespace, skip, state)
+        return (_with_patsy if engine == "patsy" else _with_formulaic)(terms, data, namespace, state)
 
 
-def _name(term: Any) -> str:
-    name = ":".join(factor.expr for factor in term.factors)
-    return INTERCEPT if name == "1" else name
-
-
-def _formulaic_terms(text: str) -> Any:
+def _with_formulaic(terms: Sequence[Codes], data: pd.DataFrame, namespace: Mapping[str, Any], state: Any) -> Encoded:
     import formulaic
-
-    return formulaic.Formula(text)
-
-
-def _with_formulaic(text: str, data: pd.DataFrame, namespace: Mapping[str, Any], skip: set[str], state: Any) -> Encoded:
-    import formulaic
-    from formulaic.errors import DataMismatchWarning
+    from formulaic.parser.types import Factor, Term
 
     if state is None:
-        terms = [term for term in _formulaic_terms(text) if _name(term) not in skip]
-        has_dummies = "C(" in text or any(dtype.kind not in "biuf" for dtype in data.dtypes)
-        state = formulaic.ModelSpec(
-            formulaic.Formula(terms), output="sparse" if has_dummies else "numpy", na_action="ignore"
+        parsed = [
+            Term([Factor(code, eval_method="python") for code in term] or [Factor("1", eval_method="literal")])
+            for term in terms
+        ]
+        has_dummies = any(dtype.kind not in "biuf" for dtype in data.dtypes) or any(
+            "C(" in code for term in terms for code in term
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            matrix = state.get_model_matrix(data, context=dict(namespace))
-        except DataMismatchWarning as mismatch:  # formulaic would code these rows as the base level
-            raise DataError(
-                "A C(...) term meets a category outside its levels. Make the expression a column of its own, "
-                "or list all of its levels."
-            ) from mismatch
+        state = formulaic.ModelSpec(
+            formulaic.Formula(parsed, _ordering="none"), output="sparse" if has_dummies else "numpy", na_action="ignore"
+        )
+    matrix = state.get_model_matrix(data, context=dict(namespace))
     spec = matrix.model_spec
-    positions = {_name(term): list(indices) for term, indices in spec.term_indices.items()}
-    return Encoded(list(spec.column_names), positions, matrix.__wrapped__, spec)
+    positions = [list(indices) for indices in spec.term_indices.values()]
+    return Encoded(names=list(spec.column_names), positions=positions, matrix=matrix.__wrapped__, state=spec)
 
 
 class _Polynomial:
@@ -96,17 +76,13 @@ class _Polynomial:
         """The data comes in one chunk."""
 
 
-def _with_patsy(text: str, data: pd.DataFrame, namespace: Mapping[str, Any], skip: set[str], state: Any) -> Encoded:
+def _with_patsy(terms: Sequence[Codes], data: pd.DataFrame, namespace: Mapping[str, Any], state: Any) -> Encoded:
     import patsy
 
-    keep_missing = patsy.NAAction(NA_types=[])
-    if state is None:
-        terms = [term for term in patsy.ModelDesc.from_formula(text).rhs_termlist if term.name() not in skip]
-        state = patsy.ModelDesc([], terms)
-    environment = patsy.EvalEnvironment(
-        [{"log": np.log, "exp": np.exp, "poly": patsy.stateful_transform(_Polynomial)} | dict(namespace)]
-    )
-    matrix = patsy.dmatrix(state, data, eval_env=environment, NA_action=keep_missing)
+    parsed = [patsy.Term([patsy.EvalFactor(code) for code in term]) for term in terms]
+    environment = patsy.EvalEnvironment([{"poly": patsy.stateful_transform(_Polynomial)} | dict(namespace)])
+    description = patsy.ModelDesc([], parsed) if state is None else state
+    matrix = patsy.dmatrix(description, data, eval_env=environment, NA_action=patsy.NAAction(NA_types=[]))
     info = matrix.design_info
-    positions = {name: list(range(span.start, span.stop)) for name, span in info.term_name_slices.items()}
-    return Encoded(list(info.column_names), positions, np.asarray(matrix), info)
+    positions = [list(range(len(info.column_names))[info.term_slices[term]]) for term in parsed]
+    return Encoded(names=list(info.column_names), positions=positions, matrix=np.asarray(matrix), state=info)

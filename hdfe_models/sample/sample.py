@@ -15,6 +15,7 @@ from hdfe_models.core.types import Bools, Floats, Ints, Keys
 from hdfe_models.errors import DataError, UnsupportedError, counted
 from hdfe_models.formula.parser import parse_grouping
 from hdfe_models.formula.spec import Effect, Formula
+from hdfe_models.formula.terms import Term
 from hdfe_models.sample.columns import Column, stack
 from hdfe_models.sample.design import Design, Encoding
 from hdfe_models.sample.engines import INTERCEPT
@@ -36,17 +37,18 @@ class Part:
 
     def expanded_variables(self) -> Iterator[tuple[pd.Series, bool]]:
         """The variables behind dummies and splines, in order of label, and whether each is a category."""
-        design, terms = self.design, " ".join({column.term for column in self.columns if "[" in column.name})
-        for key, variable in sorted(design.expression.variables.items(), key=lambda item: item[1].label):
-            if variable.label in terms:
-                yield design.scope.series(variable.name), key in design.categorical
+        design = self.design
+        terms = [Term.of(*column.factors) for column in self.columns if "[" in column.name]
+        for key, variable in sorted(design.variables(terms).items(), key=lambda item: item[1].label):
+            is_category = key in design.categorical
+            yield (design.scope.categories if is_category else design.scope.series)(variable.name), is_category
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's state cannot be pickled; `Sample.encoding` learns it again.
         return self.__dict__ | {"encoding": Encoding(self.encoding.levels)}
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Sample:
     """Every array has one entry per sample row; `rows` gives their positions in the frame."""
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import OptionError, suggest
 from hdfe_models.fits.base import Fit
+from hdfe_models.formula.names import find
 from hdfe_models.sample.columns import Column, linear_index
 from hdfe_models.sample.engines import INTERCEPT
 
@@ -30,10 +31,12 @@ def assign(
     """The user's groups, then what they leave: each effect alone, and the regressors together or by term."""
     parts: dict[str, Members] = {}
     effects, ignorable = list(effects), set(ignorable)
+    spellings = {*effects, *ignorable, *(name for column in columns.values() for name in (column.name, column.term))}
     taken: set[int | str] = set()
     for title, names in (groups or {}).items():
         members = parts[title] = Members()
-        for name in [names] if isinstance(names, str) else names:
+        for typed in [names] if isinstance(names, str) else names:
+            name = find(typed.replace("^", ":"), spellings) or typed
             found = [position for position, column in columns.items() if name in (column.name, column.term)]
             if not found and name not in effects and name not in ignorable:
                 known = dict.fromkeys([*(column.term for column in columns.values()), *effects])

@@ -5,7 +5,6 @@
 and effects for each unit make least squares biased by a term of order 1 / T (Nickell 1981).
 """
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,9 +18,9 @@ from hdfe_models.errors import UnsupportedError
 from hdfe_models.estimators.basis import projected_column
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import Fit, LeastSquaresFit
-from hdfe_models.formula.scan import call_arguments
+from hdfe_models.formula.factor import Factor, called, expressions_in, key_of, read_lag
 from hdfe_models.inference.covariance import Sandwich
-from hdfe_models.sample.expressions import read_lag
+from hdfe_models.sample.columns import Column
 from hdfe_models.solver.terms import Term
 
 DYNAMIC_BIAS_NOTE = (
@@ -42,26 +41,27 @@ class CorrectedFit(Fit):
 
 
 def has_dynamic_bias(fit: Fit) -> bool:
-    return not fit.sample.formula.endogenous and bool(outcome_lags(fit) and unit_effects(fit))
+    formula, has_panel = fit.sample.formula, fit.sample.scope.panel is not None
+    return has_panel and not formula.endogenous and bool(outcome_lags(fit) and unit_effects(fit))
 
 
 def outcome_lags(fit: Fit) -> dict[int, int]:
     """The position of each lagged outcome among the coefficients, and its number of periods."""
-    outcome, lags = _bare(fit.sample.formula.outcome), {}
-    variables = fit.sample.parts["regressors"].design.expression.variables.values()
-    calls = {variable.label: variable.name for variable in variables if variable.role == "term"}
+    outcome, lags = fit.sample.outcome.factors[0].key, {}
     for position, column in enumerate(fit.columns):
-        text, periods = calls.get(column.name, ""), 0
-        while _bare(text) != outcome and call_arguments(text, "L") is not None:
-            text, more = read_lag(text)
+        if len(column.factors) != 1 or column.name != column.term:
+            continue
+        tree, periods = column.factors[0].tree, 0
+        while key_of(tree) != outcome and called(tree) == "L":
+            tree, more = read_lag(tree)
             periods += more
-        if periods > 0 and _bare(text) == outcome:
+        if periods > 0 and key_of(tree) == outcome:
             lags[position] = periods
     return lags
 
 
-def _bare(text: str) -> str:
-    return re.sub(r"[\s`]", "", text)
+def _depends_on(column: Column, outcome: Factor) -> bool:
+    return any(key_of(node) == outcome.key for factor in column.factors for node in expressions_in(factor.tree))
 
 
 def unit_effects(fit: Fit) -> list[Term]:
@@ -104,11 +104,10 @@ class DynamicModel:
         units = sample.groups(sample.scope.panel.names.unit)
         if method == "hk" and any(term.groups.within(units) for term in fit.structure.slopes):
             raise UnsupportedError("'hk' is not derived for a slope per unit. Use 'moment' or 'jackknife'.")
-        mentions = re.compile(rf"(?<![\w.]){re.escape(_bare(outcome))}(?![\w.])")
         others = [
             column.name
-            for at, column in enumerate(fit.columns)
-            if at not in lags and mentions.search(_bare(column.name))
+            for position, column in enumerate(fit.columns)
+            if position not in lags and _depends_on(column, sample.outcome.factors[0])
         ]
         if others and method != "jackknife":
             raise UnsupportedError(

@@ -5,6 +5,7 @@
 by row or by level (Torres, Portugal, Addison and Guimarães 2013, eq. 4-6).
 """
 
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +17,14 @@ from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError, FormulaError, counted, warn
 from hdfe_models.fits.base import Fit, warn_of_dropped
 from hdfe_models.fits.linear import fit_least_squares
+from hdfe_models.formula.factor import called, read_factor
 from hdfe_models.formula.parser import parse
 from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.build import build_sample
-from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame, as_numbers
 from hdfe_models.sample.ids import code_ids
+from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.options import Options
 from hdfe_models.solver.reduced import Precision
 
@@ -78,14 +81,19 @@ def _by_level(fit: Fit, effect: str, formula: Formula, clusters: Sequence[str]) 
     sample, groups = fit.sample, fit.terms[effect].groups
     frame: Frame = sample.frame
     scope = Scope(frame, Namespace.of_caller(formula.text), None)
-    texts = [formula.regressors, formula.endogenous, formula.instruments, *(own.slope for own in formula.effects)]
-    variables = [item for text in texts if text for item in scope.read(text).variables.values()]
-    ids = {name for own in formula.effects for name in own.factors} | {
-        name for text in clusters for name in sample.factors(text)
-    }
-    ids |= {variable.name for variable in variables if variable.role == "category"}
+    trees = [factor.tree for part, terms in formula.terms.items() if part != "outcome" for factor in terms.factors]
+    trees += [read_factor(term.slope).tree for term in formula.effects if term.slope]
+    categories = [
+        node.args[0]
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and called(node) in ("C", "factor") and node.args
+    ]
+    ids = {name for term in formula.effects for name in term.factors}
+    ids |= {name for text in clusters for name in sample.factors(text)}
+    ids |= {name for tree in categories if isinstance(tree, ast.Name) for name in scope.columns_in(tree)}
     columns = {}
-    for name in ids | {variable.name for variable in variables}:
+    for name in ids | {name for tree in trees for name in scope.columns_in(tree)}:
         series = frame.column(name)
         numbers = None if name in ids else as_numbers(series)
         if numbers is not None:

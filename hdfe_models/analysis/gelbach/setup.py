@@ -8,32 +8,39 @@ from hdfe_models.analysis.gelbach.comparison import MATCH_QUALITY
 from hdfe_models.errors import DataError, FormulaError
 from hdfe_models.estimators.problem import Problem
 from hdfe_models.fits.base import Fit, terms_of
+from hdfe_models.formula.names import identity
 from hdfe_models.formula.parser import parse
-from hdfe_models.sample.columns import Column
+from hdfe_models.sample.columns import Column, bases_of
 from hdfe_models.sample.design import Design
 from hdfe_models.sample.engines import INTERCEPT
-from hdfe_models.sample.expressions import Namespace, Scope
+from hdfe_models.sample.expressions import Scope
+from hdfe_models.sample.namespace import Namespace
 from hdfe_models.solver.structure import RECOVERY_TOL
 from hdfe_models.solver.terms import Term
 
 
 def base_model(fit: Fit, text: str) -> tuple[list[Column], Problem]:
     sample, formula = fit.sample, parse(text)
-    same_outcome = formula.outcome.replace(" ", "") == sample.formula.outcome.replace(" ", "")
+    same_outcome = formula.terms["outcome"] == sample.formula.terms["outcome"]
     if not same_outcome or formula.endogenous or formula.censoring or formula.has_random_effects:
         raise FormulaError(
             f"The base model must be least squares for {sample.formula.outcome}, with fewer terms than the full one."
         )
     panel = sample.scope.panel
     scope = Scope(sample.frame, sample.scope.namespace | Namespace.of_caller(text), panel.names if panel else None)
-    design = Design(formula.regressors, scope, sample.options.engine, intercept=not formula.absorbs_constant)
-    columns = design.build(sample.rows)[0]
+    design = Design(formula, "regressors", scope, sample.options.engine)
+    if any(series.take(sample.rows).isna().any() for series in design.required().values()):
+        raise _not_nested()
+    # The full model's spelling of a shared term stands, so that the two line up.
+    spelling = {identity(column.name): column.name for column in sample.explanatory}
+    columns = [
+        replace(column, name=spelling.get(identity(column.name), column.name))
+        for column in design.build(sample.rows)[0]
+    ]
     stacked = sample.stack([*columns, sample.outcome])
     foreign = [effect.name for effect in formula.effects if effect.slope and effect.slope not in sample.slopes]
     if foreign or not np.isfinite(stacked).all():
-        raise DataError(
-            "The base model is not nested in the full one: it has terms that are missing on the full model's rows."
-        )
+        raise _not_nested()
     precision = replace(fit.solver.precision, tol=min(fit.solver.precision.tol, RECOVERY_TOL))
     terms = terms_of(replace(sample, formula=formula))
     has_intercept = bool(columns) and columns[0].name == INTERCEPT
@@ -43,8 +50,15 @@ def base_model(fit: Fit, text: str) -> tuple[list[Column], Problem]:
         weights=sample.weights,
         precision=precision,
         intercept=0 if has_intercept else None,
+        bases=bases_of(columns),
     )
     return columns, problem
+
+
+def _not_nested() -> DataError:
+    return DataError(
+        "The base model is not nested in the full one: it has terms that are missing on the full model's rows."
+    )
 
 
 def effect_sources(fit: Fit, base: Problem) -> tuple[list[str], str | None, list[Term]]:

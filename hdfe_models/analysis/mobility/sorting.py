@@ -38,6 +38,8 @@ def mover_paths(fit: Fit, window: int) -> pd.DataFrame:
     """
     sample = fit.sample
     careers = Careers.of(sample, "The movers' plot")
+    assert sample.scope.panel is not None
+    sample.scope.panel.check_step("The movers' plot")
     changes = careers.changes(sample.workers_and_firms("The movers' plot")[1])
     quartile = _ranked_effects(fit, sample.network[1], 4)[careers.order] + 1
     others: Floats = fit.index()
