@@ -17,7 +17,7 @@ import pandas as pd
 from hdfe_models.core.types import Ints
 from hdfe_models.errors import warn
 from hdfe_models.sample.blanks import is_blank, visible_text
-from hdfe_models.sample.strings import HAS_DIGIT, HAS_SPACE_OR_ACCENT, MAY_BE_BLANK, Outlines, Packed, outline, pack
+from hdfe_models.sample.strings import HAS_DIGIT, HAS_SPACE_OR_ACCENT, MAY_BE_BLANK, Outlines, Packed, outline, pack, repeated
 
 _FEW_LEVELS = 1000
 _EXAMINED = 200
@@ -114,8 +114,7 @@ def _tidied(value: Any) -> str:
 
 def _sharing_an_outline(outlines: Outlines) -> Ints:
     """Some of the levels whose outline is not theirs alone."""
-    hashes = np.sort(outlines.hashes)
-    shared = hashes[1:][hashes[1:] == hashes[:-1]]
+    shared = repeated(outlines.hashes)
     if len(shared) > _EXAMINED:
         # Ids that differ in case by design must not crowd out one with a stray space.
         untidy = outlines.hashes[(outlines.marks & HAS_SPACE_OR_ACCENT) > 0][: 50 * _EXAMINED]

@@ -14,7 +14,7 @@ import pandas as pd
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import kernel
-from hdfe_models.core.types import Ints, Keys
+from hdfe_models.core.types import Bools, Ints, Keys
 from hdfe_models.sample.blanks import INVISIBLE
 
 MAY_BE_BLANK, HAS_DIGIT, HAS_SPACE_OR_ACCENT = 1, 2, 4
@@ -60,6 +60,15 @@ def outline(packed: Packed, rows: Ints) -> Outlines:
     outlines = Outlines(hashes=np.empty(len(rows), np.uint64), marks=np.empty(len(rows), np.uint8))
     _outline(*packed, rows.astype(np.int32, copy=False), _plain_letters(), *outlines)
     return outlines
+
+
+def repeated(hashes: Keys) -> Keys:
+    """The hashes that occur more than once, in order. A bitmap spares the sorting of most others."""
+    bits = max(16 * len(hashes), 64).bit_length()
+    crowded = np.empty(len(hashes), bool)
+    _mark_crowded(hashes, 64 - bits, np.zeros((2, 1 << (bits - 3)), np.uint8), crowded)
+    suspects = np.sort(hashes[crowded])
+    return suspects[1:][suspects[1:] == suspects[:-1]]
 
 
 @cache
@@ -181,4 +190,20 @@ def _outline(
             letters += letter != _POINT
             # A zero adds nothing while the value is zero, so leading zeros do not count.
             value = value * np.uint64(0x9E3779B97F4A7C15) + np.uint64(letter ^ _ZERO)
-        hashes[level], marks[level] = value, mark | (MAY_BE_BLANK * (letters == 0))
+        hashes[level] = (value ^ (value >> np.uint64(32))) * np.uint64(0x94D049BB133111EB)
+        marks[level] = mark | (MAY_BE_BLANK * (letters == 0))
+
+
+@kernel
+def _mark_crowded(hashes: Keys, shift: int, bitmaps: np.ndarray, crowded: Bools) -> None:
+    """Whether each hash shares its leading bits with another."""
+    once, twice = bitmaps[0], bitmaps[1]
+    for value in hashes:
+        slot = np.int64(value >> np.uint64(shift))
+        bit = 1 << (slot & 7)
+        if once[slot >> 3] & bit:
+            twice[slot >> 3] |= bit
+        once[slot >> 3] |= bit
+    for index in range(len(hashes)):
+        slot = np.int64(hashes[index] >> np.uint64(shift))
+        crowded[index] = twice[slot >> 3] & (1 << (slot & 7)) != 0
