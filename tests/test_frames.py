@@ -15,6 +15,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pandas.io.stata import StataMissingValue
 
 import hdfe_models as hm
 from hdfe_models.sample.categories import as_categories, check_regressor, is_blank, without_blanks
@@ -128,7 +129,7 @@ def test_numbers_of_rare_types(small, convert):
 
 
 @pytest.mark.parametrize("library", [pd.Series, pl.Series, pa.array, lambda values: arrow_backed(pa.array(values))])
-@pytest.mark.parametrize("formula", ["lnw ~ x | g", "g ~ x"])
+@pytest.mark.parametrize("formula", ["lnw ~ x | g", "g ~ x", "lnw ~ g"])
 @pytest.mark.parametrize("value", [None, [1, 2], {"a": 1}])
 def test_lists_and_empty_columns_are_refused_by_name(small, library, formula, value):
     with pytest.raises(hm.DataError, match=r"\bg\b"):
@@ -213,6 +214,7 @@ def test_times_are_no_regressors(convert):
         ([2.5, -1.0, None], float, [-1.0, 2.5]),
         ([True, False, None], object, [False, True]),
         (["NA", "DE", "."], object, ["DE", "NA"]),
+        (["b", "a", StataMissingValue(101)], object, ["a", "b"]),
         (["b", 1, ""], object, [1, "b"]),
         (["a", "z", " "], pd.CategoricalDtype(["z", "unused", " ", "a"]), ["z", "a"]),
     ],

@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.lanes import AHEAD, prefetch
@@ -75,6 +76,8 @@ def _code(series: pd.Series) -> tuple[Groups, Levels | None]:
     try:
         codes, distinct = pd.factorize(series.array if series.dtype != object else series.to_numpy())
     except (TypeError, NotImplementedError) as error:
+        if may_hold_text and (coded_missing := series.map(lambda value: isinstance(value, StataMissingValue))).any():
+            return _code(series.mask(coded_missing))  # these cannot be hashed
         raise DataError(
             f"Column {series.name!r} cannot serve as an id or a category ({error}). Use numbers or strings."
         ) from error
