@@ -8,6 +8,7 @@ import numpy as np
 
 from hdfe_models.core.groups import Components, Groups, components, count_components
 from hdfe_models.core.types import Floats, Ints
+from hdfe_models.solver.rank import refined_rank
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.terms import Term, by_size
 
@@ -61,6 +62,7 @@ class Structure:
         self.terms, self.weights = {term.name: term for term in terms}, weights
         self._components: dict[tuple[str, str], Components] = {}
         self._shared: dict[tuple[str, str], int] = {}
+        self._ranks: dict[frozenset[str], int] = {}
         self._loadings: list[tuple[str, str, Floats]] = []
         self.spanned: dict[str, str] = {}
         self.intercepts: list[Term] = []
@@ -127,6 +129,14 @@ class Structure:
         }
 
     def rank(self, without: Collection[str] = ()) -> int:
+        """Never too low; rank.py says where it is exact."""
+        key = frozenset(without)
+        if key not in self._ranks:
+            terms = [term for term in self.active if term.name not in key]
+            self._ranks[key] = refined_rank(terms, self._counted_rank(key))
+        return self._ranks[key]
+
+    def _counted_rank(self, without: Collection[str]) -> int:
         sizes = {term.name: term.size for term in self.intercepts} | {
             name: len(levels) for name, levels in self._varying.items()
         }
