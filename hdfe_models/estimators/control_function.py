@@ -29,7 +29,7 @@ from hdfe_models.estimators.linear import too_few_instruments
 from hdfe_models.estimators.mixed import Gls
 from hdfe_models.estimators.ordered_probit import ordered_probit
 from hdfe_models.estimators.problem import Problem
-from hdfe_models.inference.tests import HypothesisTest, chi_squared, quadratic_form
+from hdfe_models.inference.tests import HypothesisTest, chi_squared, quadratic_form, undefined
 from hdfe_models.solver.reduced import Precision
 
 _MOST_CATEGORIES = 50
@@ -128,4 +128,5 @@ def sargan(
     free = directions[:, len(stages) :]
     covariance = gls.scale * information + first_stage_noise(whitened, gls, workers, stages, loadings)
     statistic, df = quadratic_form(free.T @ pulled @ gls.residual, free.T @ covariance @ free)
-    return chi_squared("Sargan overidentification", statistic, df)
+    test = chi_squared("Sargan overidentification", statistic, free.shape[1])
+    return test if df == test.df else undefined(test)

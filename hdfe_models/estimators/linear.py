@@ -21,10 +21,10 @@ from scipy.linalg import solve_triangular
 
 from hdfe_models.core.types import Floats, Ints, weighted
 from hdfe_models.errors import DataError, counted
-from hdfe_models.estimators.basis import Basis, projected_column
+from hdfe_models.estimators.basis import ABSORBED, Basis, projected_column
 from hdfe_models.estimators.estimate import residual_df
 from hdfe_models.inference.covariance import Sandwich
-from hdfe_models.inference.tests import quadratic_form
+from hdfe_models.inference.tests import quadratic_form, relative_rank
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,18 +92,40 @@ class Regression:
         """The basis vectors that the instruments span."""
         return np.flatnonzero(self.basis.coordinates.diagonal()[: self.instruments])
 
-    def overidentification(self, free_rows: int, meat: Floats | None) -> tuple[float, int]:
-        """Sargan's statistic, or Hansen's J given the scores' cross-products.
+    def aliases(self) -> dict[int, Floats]:
+        """Each collinear column that was dropped, as a combination of the kept ones, up to a constant."""
+        collinear = [column for column, why in self.dropped.items() if why != ABSORBED]
+        if not collinear:
+            return {}
+        kept, dropped = self.basis.coordinates[:, self.kept], self.basis.coordinates[:, collinear]
+        lengths = np.linalg.norm(kept, axis=0)
+        shares = np.linalg.lstsq(kept / lengths, dropped)[0]
+        shares[np.abs(shares) < 1e-6 * np.linalg.norm(dropped, axis=0)] = 0
+        return dict(zip(collinear, shares.T / lengths, strict=True))
+
+    def overidentification(
+        self, free_rows: int, meat: Floats | None, exogenous: int, clusters: int | None
+    ) -> tuple[float, int]:
+        """Sargan's statistic, or Hansen's J given the scores' cross-products; NaN where those are singular.
 
         `free_rows` is the observations less the effects' rank; with all of them, short panels over-reject.
         """
         rows = self.moment_rows
         moments, df = self.residual_coordinates[rows], len(rows) - len(self.kept)
+        if not df or not self.rss:
+            return np.nan, df
         if meat is None:
             return float(free_rows * (moments @ moments) / self.rss), df
+        # A singular block of the exogenous regressors alone, as from dummies for the clusters, does no harm.
+        to_moments, included = self.basis.to_basis[rows, : self.instruments], int(np.count_nonzero(rows < exogenous))
+        relative = to_moments @ meat @ to_moments.T * free_rows / self.rss
+        rank = relative_rank(relative)
+        # With one moment per cluster, J stays near their number whatever the data.
+        if rank - relative_rank(relative[:included, :included]) < len(rows) - included or rank == clusters:
+            return np.nan, df
         # J at the efficient estimate depends only on the moments that the slopes cannot move.
         free = np.linalg.qr(self.basis.coordinates[rows][:, self.kept], mode="complete")[0][:, len(self.kept) :]
-        to_free = free.T @ self.basis.to_basis[rows, : self.instruments]
+        to_free = free.T @ to_moments
         statistic, _ = quadratic_form(free.T @ moments, to_free @ meat @ to_free.T)
         return statistic, df
 

@@ -18,7 +18,7 @@ from hdfe_models.estimators.control_function import (
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.mixed import Gls
 from hdfe_models.fits.base import terms_of
-from hdfe_models.fits.first_stages import strength_test
+from hdfe_models.fits.first_stages import strength_test, warn_of_undefined
 from hdfe_models.inference.covariance import Covariance
 from hdfe_models.report.record import FIRST_STAGE_F, OVERIDENTIFICATION, Convergence, Record
 from hdfe_models.sample.columns import Column
@@ -109,6 +109,7 @@ class Controls:
         tests = estimate.tests | self._tests
         if len(self._instruments) > len(stages):
             tests[OVERIDENTIFICATION] = sargan(self._instruments, gls, self._workers, stages, loadings)
+        self.notes += warn_of_undefined(tests.values())
         part = ControlPart(worker=self._worker, by_worker=loadings @ np.array([stage.control for stage in stages]))
         return replace(estimate, sandwich=replace(sandwich, extra=noise), tests=tests), part
 

@@ -4,17 +4,20 @@ With π the excluded instruments' q coefficients in a first stage and V their co
 Overidentification is tested by Sargan's (1958) statistic or, under a robust covariance, Hansen's (1982) J.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from hdfe_models.core.types import Floats
+from hdfe_models.errors import warn
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import FirstStages
 from hdfe_models.inference.covariance import Covariance
-from hdfe_models.inference.tests import HypothesisTest, chi_squared, f_test, quadratic_form
+from hdfe_models.inference.tests import HypothesisTest, chi_squared, f_test, quadratic_form, relative_rank, undefined
 from hdfe_models.report.record import FIRST_STAGE_F, OVERIDENTIFICATION, Record
+
+_UNDEFINED = "Not defined: "
 
 
 def with_first_stages(
@@ -43,15 +46,37 @@ def with_first_stages(
             stages={},
         )
         excluded = [row for row, position in enumerate(stage.kept) if position >= regressions.exogenous]
-        tests[FIRST_STAGE_F + names[column]] = strength_test(first, excluded)
-    statistic, df = main.overidentification(record.nobs - rank, meat)
+        tests[FIRST_STAGE_F + names[column]] = strength_test(
+            first, excluded, stage.to_params * np.sqrt(statistics["scale"])
+        )
+    clusters = max(record.covariance.clusters.values(), default=None)
+    statistic, df = main.overidentification(record.nobs - rank, meat, regressions.exogenous, clusters)
     if df:
         tests[OVERIDENTIFICATION] = chi_squared(
             f"{'Sargan' if meat is None else 'Hansen J'} overidentification", statistic, df
         )
-    return replace(record, tests=tests, stages=records)
+    notes = [note for note in record.notes if not note.startswith(_UNDEFINED)]  # those were of another covariance
+    return replace(record, tests=tests, stages=records, notes=(*notes, *warn_of_undefined(tests.values())))
 
 
-def strength_test(stage: Record, excluded: list[int]) -> HypothesisTest:
-    wald, df = quadratic_form(stage.params[excluded], stage.covariance.matrix[np.ix_(excluded, excluded)])
-    return f_test(f"First-stage F ({stage.outcome})", wald, df, stage.covariance.df)
+def strength_test(stage: Record, excluded: list[int], classical_root: Floats | None = None) -> HypothesisTest:
+    """NaN under a singular covariance. The classical one, root @ root.T, tells a small variance from rounding."""
+    covariance = stage.covariance.matrix[np.ix_(excluded, excluded)]
+    wald, rank = quadratic_form(stage.params[excluded], covariance)
+    if classical_root is not None and classical_root.any() and stage.covariance.kind != "nonrobust":
+        whiten = np.linalg.inv(np.linalg.qr(classical_root[excluded].T, mode="r"))
+        rank = min(rank, relative_rank(whiten.T @ covariance @ whiten))
+    test = f_test(f"First-stage F ({stage.outcome})", wald, len(excluded), stage.covariance.df)
+    return test if rank == len(excluded) else undefined(test)
+
+
+def warn_of_undefined(tests: Iterable[HypothesisTest]) -> list[str]:
+    """Returns the warning, as a note for the summary."""
+    if not (names := [test.name for test in tests if np.isnan(test.statistic)]):
+        return []
+    note = (
+        f"{_UNDEFINED}{', '.join(names)}. The instruments' covariance is singular, as it is with too few clusters, or "
+        "with dummies for single clusters or rows. Use fewer instruments, or more clusters."
+    )
+    warn(note)
+    return [note]

@@ -9,7 +9,7 @@ A likelihood ratio whose null puts df variances at zero is referred to ½ χ²(d
 is the mixture of Self and Liang (1987).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -62,6 +62,18 @@ def quadratic_form(values: Floats, covariance: Floats, scale: Floats | None = No
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(root, root))
     kept = eigenvalues > 1e-13 * max(eigenvalues.max(initial=0), 1 if scale is None else 1e4)
     return float(np.sum((vectors[:, kept].T @ (values / root)) ** 2 / eigenvalues[kept])), int(kept.sum())
+
+
+def undefined(test: HypothesisTest) -> HypothesisTest:
+    return replace(test, statistic=np.nan, pvalue=np.nan)
+
+
+def relative_rank(covariance: Floats) -> int:
+    """The rank of a robust covariance, in units in which the classical one is the identity.
+
+    Its own diagonal cannot set the scale, as all of it may be rounding.
+    """
+    return int(np.count_nonzero(np.linalg.eigvalsh(covariance) > 1e-10))
 
 
 def two_sided(statistics: Floats, df: float | None) -> Floats:
