@@ -22,6 +22,8 @@ maximisation; this one is a step on the average information (Gilmour, Thompson a
 
     information = directions' P directions / 2,   P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻ X'V⁻¹
     directions  = Z_t blup_t / variance_t for each term, and residual / scale
+
+A small sample can have several peaks, and these steps serve it badly. It is searched in full (ratio_search.py).
 """
 
 from collections.abc import Callable, Sequence
@@ -33,7 +35,9 @@ from hdfe_models.core.linalg import combine, dot, gram, products, scaled_inverse
 from hdfe_models.core.types import Floats, Keys, or_ones
 from hdfe_models.errors import ConvergenceError, DataError, counted
 from hdfe_models.estimators.estimate import Estimate, residual_df
+from hdfe_models.estimators.linear import Regression
 from hdfe_models.estimators.problem import Solved
+from hdfe_models.estimators.ratio_search import GRID_POINTS, Peak, highest_peak
 from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.inference.tests import HypothesisTest, boundary_test
 from hdfe_models.solver.solver import Solver
@@ -43,6 +47,13 @@ from hdfe_models.solver.traces import ExactTraces, Noisy, Traces, choose_traces
 # Variance ratios times the mean level's weight: where gradients are still accurate, and zero for all purposes.
 _BOUNDARY, _ZERO = 1e-5, 1e-13
 STEP_TOL = 1e-4  # in standard errors
+# On that scale too: where rounding takes over. Two large ratios make C singular much sooner than one.
+_LARGEST, _SECOND_LARGEST = 1e18, 1e13
+_SEARCHED_ROWS, _SEARCHED_LEVELS = 1000, 60
+_EXACT_FIT = (
+    "The random effects fit the outcome exactly, or so nearly that rounding hides the residual variance. "
+    "It must vary within their levels; otherwise drop an effect, or make it fixed."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +95,7 @@ class Gls:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixedFit:
     estimate: Estimate
+    regression: Regression  # least squares on the fixed part
     gls: Gls
     variances: Floats  # by term, then the residual's
     errors: Floats
@@ -95,7 +107,7 @@ class Likelihood:
     def __init__(self, linear: Solved, random: Sequence[Term], nobs: int, settings: Settings) -> None:
         self.linear, self.random, self.settings = linear, list(random), settings
         regression, self.weights = linear.regression, linear.solver.weights
-        df_resid = residual_df(nobs, len(regression.kept) + linear.structure.rank())
+        self.df_resid = df_resid = residual_df(nobs, len(regression.kept) + linear.structure.rank())
         self.df = df_resid if settings.restricted else nobs
         if regression.rss <= 1e-24 * regression.basis.moments.squares[-1]:
             raise DataError("The fixed part fits the outcome exactly. Check for the outcome among the regressors.")
@@ -131,7 +143,28 @@ class Likelihood:
         scale = np.clip(variances[-1], observed[-1] / nobs / 50, observed[-1] / nobs)
         return np.maximum(variances[:-1] / scale, 0.05 / self.level_weights)
 
+    def searched(self) -> Peak | None:
+        """The highest peak, if the problem is small enough to search."""
+        rows, sizes = self.columns.shape[1], [term.size for term in self.random]
+        is_small = rows <= _SEARCHED_ROWS and sum(sizes) <= _SEARCHED_LEVELS and len(sizes) in GRID_POINTS
+        if not is_small or self.settings.path == "iterative":
+            return None
+        design = np.vstack([term.expand(np.eye(term.size)) for term in self.random])
+        projected, regressors = design.copy(), self.columns[:-1]
+        self.linear.solver.project(projected)
+        projected -= products(projected, regressors, self.weights) @ regressors
+        roots = np.sqrt(or_ones(self.weights, rows))
+        projected = np.vstack([projected, self.columns[-1]]) * roots
+        restricted = self.settings.restricted
+        peak = highest_peak(design * roots, projected, sizes, self.level_weights, self.df, self.df_resid, restricted)
+        if peak is None:
+            raise DataError(_EXACT_FIT)
+        return peak
+
     def gls(self, ratios: Floats, earlier: Gls | None, tol: float) -> Gls:
+        *smaller, largest = np.sort(ratios * self.level_weights)
+        if largest > _LARGEST or max(smaller, default=0) > _SECOND_LARGEST:
+            raise DataError(_EXACT_FIT)
         ridges, fixed = list(1 / ratios), self.linear.structure.active
         precision = self.linear.solver.precision
         layout, traced_layout = (earlier.solver.layout, earlier.traced.layout) if earlier else (None, None)
@@ -183,8 +216,7 @@ class Likelihood:
     def log_likelihood(self, scale: float, determinant: float, regressors: float, log_weights: float) -> float:
         """`regressors` is the log-determinant of the orthonormal regressors' GLS cross-products."""
         if self.settings.restricted:
-            regression = self.linear.regression
-            determinant += regressors + 2 * np.log(regression.basis.coordinates.diagonal()[regression.kept]).sum()
+            determinant += regressors - 2 * np.linalg.slogdet(self.linear.regression.to_params)[1]
             determinant -= sum(map(np.count_nonzero, self._anchors)) * np.log(self._anchor)
         return float(-(self.df * (np.log(2 * np.pi * scale) + 1) + determinant - log_weights) / 2)
 
@@ -203,7 +235,10 @@ def fit_mixed(
     """Overwrites the columns of `linear`, the least-squares fit of the fixed part."""
     likelihood = Likelihood(linear, random, nobs, settings)
     floor, tol = _BOUNDARY / likelihood.level_weights, linear.solver.precision.tol
-    gls = likelihood.gls(likelihood.starting_ratios(nobs), None, max(tol, 1e-4))
+    if (peak := likelihood.searched()) is None:
+        gls = likelihood.gls(likelihood.starting_ratios(nobs), None, max(tol, 1e-4))
+    else:
+        gls = likelihood.gls(np.maximum(peak.ratios, floor), None, tol)
     traces = choose_traces(gls.traced, settings.path, settings.keys, settings.seed, settings.probes)
     size, damping = np.inf, 1.0
     for iteration in range(1, settings.maxiter + 1):
@@ -212,20 +247,24 @@ def fit_mixed(
         spread = variances + np.r_[gls.scale / likelihood.level_weights, 0]  # the variance of a level's mean
         flat = information.diagonal() * spread**2 < 1e-8
         free = ~(np.r_[gls.ratios <= floor, False] & ((gradient <= 0) | flat))
+        if peak is not None:
+            free = np.r_[peak.ratios > floor, True]
+        elif flat[-1]:
+            raise DataError(_EXACT_FIT)
         moving = free & ~flat
         inverse = np.zeros(information.shape)
         inverse[np.ix_(moving, moving)] = _inverse_information(information[np.ix_(moving, moving)])
         step = inverse @ gradient
         previous, size = size, float(np.sqrt(abs(step @ gradient))) + (free & flat).any()
         settings.tick()
+        if peak is not None:
+            break
         if size <= STEP_TOL and iteration > 1:
             break
         damping = damping / 2 if size > previous and iteration > 3 else min(2 * damping, 1.0)
         # Stepping in reciprocals is exact for a balanced design, and cannot overshoot far.
         updated = variances + spread * (1 / np.maximum(1 - damping * step / spread, 0.1) - 1)
         ratios = np.where(moving[:-1], np.maximum(updated[:-1] / updated[-1], floor), floor)
-        if (ratios * likelihood.level_weights).max() > 1e10:
-            raise DataError("The random effects fit the outcome exactly: it must vary within their levels.")
         gls = likelihood.gls(ratios, gls, tol if size < 30 else max(tol, 1e-5))
     else:
         raise ConvergenceError(
@@ -245,10 +284,11 @@ def fit_mixed(
     gain = 2 * (llf.value - likelihood.without_random_effects(log_weights))
     test = boundary_test("LR test of no random effects", gain, len(random))
     return MixedFit(
-        estimate=_estimate(likelihood, gls, outcome, llf, test, iteration, size),
+        estimate=_estimate(likelihood, gls, outcome, llf, test, peak.iterations if peak else iteration, size),
+        regression=linear.regression,
         gls=gls,
         variances=np.r_[gls.ratios * gls.scale, gls.scale] * free,
-        errors=np.where(free, np.sqrt(inverse.diagonal()), np.nan),
+        errors=np.where(moving, np.sqrt(inverse.diagonal()), np.nan),
         simulation_errors=np.sqrt(inverse**2 @ noise**2),
         exact=isinstance(traces, ExactTraces),
     )
@@ -256,7 +296,7 @@ def fit_mixed(
 
 def _inverse_information(information: Floats) -> Floats:
     root = np.sqrt(information.diagonal())
-    if np.linalg.eigvalsh(information / np.outer(root, root))[0] < 1e-10:
+    if np.linalg.eigvalsh(information / np.outer(root, root)).min(initial=1) < 1e-10:
         raise DataError("The data cannot tell the variances of the random effects apart. Drop one of the effects.")
     return scaled_inverse(information)
 
