@@ -19,7 +19,7 @@ from hdfe_models.partitioned.fit import PartitionedFit, PartitionedSample
 from hdfe_models.partitioned.plan import Plan, unsupported
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.report.record import Convergence, EffectInfo, Record
-from hdfe_models.results.assemble import sample_notes
+from hdfe_models.results.assemble import alias_frames, sample_notes, warn_of_exact_fit
 from hdfe_models.results.sources import Saved, Source
 from hdfe_models.sample.expressions import Namespace
 from hdfe_models.sample.options import Options
@@ -70,6 +70,7 @@ class PartitionedModel:
         statistics = main.statistics(sample.nobs, rank, sample.log_weights)
         dropped = {fit.names[at]: why for own in (main, *fit.stages.values()) for at, why in own.dropped.items()}
         warn_of_dropped(dropped)
+        exact = warn_of_exact_fit(fit.names[-1], statistics, precision.tol)
         own, meat = covariance(main)
         record = Record(
             method="2sls" if fit.stages else "ols",
@@ -86,7 +87,8 @@ class PartitionedModel:
             rows_in_data=sample.rows_in_data,
             rows_dropped=sample.dropped,
             dropped=dropped,
-            notes=tuple(sample_notes(sample.spanned, sample.mobility_groups(), self._options)),
+            notes=(*sample_notes(sample.spanned, sample.mobility_groups(), self._options), *exact),
+            frames=alias_frames(main, fit.names),
         )
         if not fit.stages:
             return record

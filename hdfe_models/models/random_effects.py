@@ -17,7 +17,7 @@ from hdfe_models.fits.random_effects import fit_random_effects
 from hdfe_models.formula.spec import Formula
 from hdfe_models.models.base import Model, read_precision
 from hdfe_models.models.fixed_effects import FixedEffects
-from hdfe_models.results.assemble import new_record, with_covariance
+from hdfe_models.results.assemble import alias_frames, new_record, with_covariance
 from hdfe_models.results.random_effects import RandomEffectsResults
 from hdfe_models.results.sources import InMemory
 from hdfe_models.sample.sample import Sample
@@ -110,10 +110,11 @@ class RandomEffects(Model):
         table = {"variance": mixed.variances, "se": mixed.errors, "simulation_error": mixed.simulation_errors}
         parameters, llf = fit.parameters + len(variances), record.statistics["llf"]
         criteria = {"aic": 2 * (parameters - llf), "bic": float(parameters * np.log(sample.nobs) - 2 * llf)}
+        aliases = alias_frames(mixed.regression, [column.name for column in fit.explanatory])
         record = replace(
             record,
             statistics=record.statistics | criteria | {"variance_parameters": len(variances)},
-            frames={"variance_components": pd.DataFrame(table, list(variances))},
+            frames={"variance_components": pd.DataFrame(table, list(variances))} | aliases,
             stages=controls.records if controls else {},
         )
         return RandomEffectsResults(with_covariance(record, fit, request), InMemory(fit, FixedEffects), self, request)

@@ -11,6 +11,9 @@ from hdfe_models.inference.tests import HypothesisTest, critical_value, two_side
 
 # Keys of `Record.tests`.
 FIRST_STAGE_F, OVERIDENTIFICATION = "first_stage_f:", "overidentification"
+# The key in `Record.frames` of the collinear columns that were dropped, each in terms of the kept ones.
+ALIASES = "aliases"
+WEIGHT_TITLES = ("Weights", "Frequency weights")  # how the notes that name them start
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Record:
     dropped: dict[str, str] = field(default_factory=dict)
     tests: dict[str, HypothesisTest] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    frames: dict[str, pd.DataFrame] = field(default_factory=dict)  # variance components, the FILS trace
+    frames: dict[str, pd.DataFrame] = field(default_factory=dict)  # variance components, the FILS trace, aliases
     stages: dict[str, "Record"] = field(default_factory=dict)
     correction: str | None = None
 

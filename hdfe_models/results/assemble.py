@@ -4,14 +4,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from hdfe_models.analysis.covariance.estimator import estimator_for
 from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.fits.base import Fit, warn_of_dropped
+from hdfe_models.errors import warn
+from hdfe_models.estimators.linear import Regression
+from hdfe_models.fits.base import Fit, LeastSquaresFit, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.inference.covariance import Covariance
-from hdfe_models.report.record import Convergence, EffectInfo, Record
+from hdfe_models.report.record import ALIASES, WEIGHT_TITLES, Convergence, EffectInfo, Record
 from hdfe_models.sample.options import Options
+
+_EXACT = 1e-13  # the share of the outcome's variation below which a residual is rounding
 
 
 def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping[str, str] | None = None) -> Record:
@@ -20,6 +25,7 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
     reasons = fit.dropped() | dict(dropped or {})
     warn_of_dropped(reasons)
     remarks = sample_notes(structure.spanned, structure.mobility_groups(), sample.options)
+    remarks += warn_of_exact_fit(sample.outcome.name, estimate.statistics, tol)
     return Record(
         method=fit.method,
         formula=sample.formula.text,
@@ -37,14 +43,43 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
         dropped=reasons,
         tests=estimate.tests,
         notes=(*remarks, *notes),
+        frames=_aliases_of(fit),
     )
+
+
+def _aliases_of(fit: Fit) -> dict[str, pd.DataFrame]:
+    names = [column.name for column in fit.explanatory]
+    if isinstance(fit, LeastSquaresFit):
+        return alias_frames(fit.regression, names)
+    instrumented = fit.first_stages()
+    return {} if instrumented is None else alias_frames(instrumented[0].main, names)
+
+
+def alias_frames(regression: Regression, names: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """What the Hausman test needs of dropped columns once the rows are gone."""
+    aliases = {names[column]: loadings for column, loadings in regression.aliases().items()}
+    return {ALIASES: pd.DataFrame(aliases, [names[column] for column in regression.kept])} if aliases else {}
+
+
+def warn_of_exact_fit(outcome: str, statistics: Mapping[str, float], tol: float) -> list[str]:
+    """Returns the warning, as a note for the summary."""
+    unexplained, within = (1 - statistics.get(name, 0.0) for name in ("rsquared", "rsquared_within"))
+    is_constant = not np.isfinite(unexplained)
+    if not (is_constant or unexplained <= _EXACT or within <= min(tol**2, 1e-8)):
+        return []
+    note = (
+        f"The model fits {outcome} exactly, so its standard errors and tests are rounding noise. "
+        "Check whether the outcome is constant, or was computed from the regressors or effects."
+    )
+    warn(note)
+    return [note]
 
 
 def sample_notes(spanned: Mapping[str, str], mobility_groups: int, options: Options) -> list[str]:
     notes = [f"{name} is spanned by {larger}, and adds nothing to the fit." for name, larger in spanned.items()]
     if mobility_groups > 1:
         notes.append(f"The effects form {mobility_groups:,} mobility groups; levels are comparable only within one.")
-    for title, given in (("Weights", options.weights), ("Frequency weights", options.freq_weights)):
+    for title, given in zip(WEIGHT_TITLES, (options.weights, options.freq_weights), strict=True):
         if given is not None:
             notes.append(f"{title}: {given if isinstance(given, str) else 'given'}.")
     return notes
