@@ -8,10 +8,12 @@ from hdfe_models.analysis.prediction.new_data import predict
 from hdfe_models.analysis.specification.hausman import hausman_test
 from hdfe_models.analysis.specification.job_order import job_order_test
 from hdfe_models.analysis.specification.likelihood_ratio import likelihood_ratio_test
+from hdfe_models.analysis.specification.pairs import Fitted
 from hdfe_models.fits.random_effects import RandomEffectsFit
 from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.report.adapters import record_of
 from hdfe_models.results.effect_analysis import EffectsResults
+from hdfe_models.results.sources import InMemory
 
 
 class RandomEffectsResults(EffectsResults[RandomEffectsFit]):
@@ -69,7 +71,7 @@ class RandomEffectsResults(EffectsResults[RandomEffectsFit]):
         """
         if restricted is None:
             return self._record.tests["likelihood_ratio"]
-        return likelihood_ratio_test(self._record, record_of(restricted))
+        return likelihood_ratio_test(_fitted(self), _fitted(restricted))
 
     def job_order_test(self) -> HypothesisTest:
         """Test for match effects: do the residuals rise or fall with the order of a worker's jobs? Needs `panel`."""
@@ -77,7 +79,7 @@ class RandomEffectsResults(EffectsResults[RandomEffectsFit]):
 
 
 def hausman(consistent: Any, efficient: Any) -> HypothesisTest:
-    """Test whether two fits' common slopes differ by more than chance allows.
+    """Test whether two fits differ by more than chance allows, in the functions of the slopes that both estimate.
 
     Parameters
     ----------
@@ -99,4 +101,9 @@ def hausman(consistent: Any, efficient: Any) -> HypothesisTest:
     >>> hm.hausman(fixed, random).df
     2
     """
-    return hausman_test(record_of(consistent), record_of(efficient))
+    return hausman_test(_fitted(consistent), _fitted(efficient))
+
+
+def _fitted(results: Any) -> Fitted:
+    source = getattr(results, "_source", None)
+    return Fitted(record=record_of(results), fit=source.fit if isinstance(source, InMemory) else None)

@@ -1,40 +1,100 @@
 """Hausman's (1978) test.
 
-With `gap` the difference between two fits' common slopes, and V₀ and V₁ their covariances,
-gap' (V₀ - V₁)⁺ gap is χ² with the rank of V₀ - V₁ if the second fit is efficient.
+With `gap` the difference between two fits' estimates of the same functions of the slopes (estimable.py), and V₀ and
+V₁ their covariances, gap' (V₀ - V₁)⁺ gap is χ² with the rank of V₀ - V₁ if the second fit is efficient.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from hdfe_models.analysis.specification.estimable import Contrasts, shared_functions
+from hdfe_models.analysis.specification.pairs import Fitted, matching_rows, same_outcomes, same_weights
+from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import OptionError, warn
 from hdfe_models.inference.tests import HypothesisTest, chi_squared, quadratic_form
 from hdfe_models.report.record import Record
-from hdfe_models.sample.engines import INTERCEPT
+from hdfe_models.sample.selection import SINGLETONS
 
 
-def hausman_test(consistent: Record, efficient: Record) -> HypothesisTest:
-    records = sorted((consistent, efficient), key=lambda record: sum(effect.random for effect in record.effects))
-    common = [name for name in records[0].names if name in records[1].names and name != INTERCEPT]
-    if not common or records[0].outcome != records[1].outcome:
-        raise OptionError("The Hausman test needs two fits of the same outcome with a slope in common.")
-    if any(record.covariance.kind != "nonrobust" for record in records):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Comparison:
+    """What is compared, whichever covariance the gap is then given."""
+
+    consistent: Fitted
+    efficient: Fitted
+    rows: Ints | None  # the consistent fit's among the efficient fit's, where both are in memory
+    contrasts: Contrasts
+
+    @property
+    def gap(self) -> Floats:
+        first, second = self.contrasts
+        return first @ self.consistent.record.params - second @ self.efficient.record.params
+
+
+def hausman_test(consistent: Fitted, efficient: Fitted) -> HypothesisTest:
+    comparison = compare(consistent, efficient)
+    if any(side.record.covariance.kind != "nonrobust" for side in (consistent, efficient)):
         warn("The Hausman test assumes that one fit is efficient, and is not valid with robust or clustered errors.")
-    params, covariances = [], []
-    for record in records:
-        positions = [record.names.index(name) for name in common]
-        params.append(record.params[positions])
-        covariances.append(record.covariance.matrix[np.ix_(positions, positions)])
-    gap, scale = params[0] - params[1], covariances[0].diagonal()
-    statistic, df = quadratic_form(gap, covariances[0] - covariances[1], scale)
-    if df < len(common) and all("scale" in record.statistics for record in records):
-        # Two estimates of σ² can hide the gain in efficiency. The efficient fit's then serves both.
-        ratio = max(records[1].statistics["scale"] / records[0].statistics["scale"], 1)
-        statistic, df = quadratic_form(gap, ratio * covariances[0] - covariances[1], scale)
+    return chi_squared("Hausman test", *_classical(comparison))
+
+
+def compare(one: Fitted, two: Fitted) -> Comparison:
+    consistent, efficient = sorted((one, two), key=lambda side: sum(effect.random for effect in side.record.effects))
+    if consistent.record.outcome != efficient.record.outcome:
+        raise OptionError("The Hausman test needs two fits of the same outcome with a slope in common.")
+    rows, same_rows = None, _same_count(consistent.record, efficient.record)
+    if consistent.fit is not None and efficient.fit is not None:
+        samples = consistent.fit.sample, efficient.fit.sample
+        rows = matching_rows(*samples)
+        same_rows &= rows is not None or same_outcomes(*samples)
+    if not same_rows:
+        warn(
+            f"The two fits use different rows ({consistent.record.nobs:,} and {efficient.record.nobs:,} observations), "
+            "so the Hausman test is not valid. Fit both on the same rows."
+        )
+    elif not same_weights(consistent, efficient, rows):
+        warn("The two fits have different weights, so the Hausman test is not valid. Give both the same weights.")
+    contrasts = shared_functions(consistent, efficient, rows)
+    if not len(contrasts.first):
+        raise OptionError("The Hausman test needs two fits of the same outcome with a slope in common.")
+    return Comparison(consistent=consistent, efficient=efficient, rows=rows, contrasts=contrasts)
+
+
+def _same_count(one: Record, two: Record) -> bool:
+    """Singletons change no slope of the fit that drops them, so they may differ."""
+    offered = [
+        record.rows_in_data - sum(rows for reason, rows in record.rows_dropped.items() if reason != SINGLETONS)
+        for record in (one, two)
+    ]
+    return one.nobs == two.nobs or offered[0] == offered[1]
+
+
+def _classical(comparison: Comparison) -> tuple[float, int]:
+    records, gap = (comparison.consistent.record, comparison.efficient.record), comparison.gap
+    wide, narrow = (
+        contrast @ record.covariance.matrix @ contrast.T
+        for contrast, record in zip(comparison.contrasts, records, strict=True)
+    )
+    scale = wide.diagonal()
+
+    def least_gain(ratio: float) -> float:
+        return float(np.linalg.eigvalsh((ratio * wide - narrow) / np.sqrt(np.outer(scale, scale)))[0])
+
+    statistic, df = quadratic_form(gap, wide - narrow, scale)
+    if all("scale" in record.statistics for record in records):
+        # Two estimates of σ² can hide a gain in efficiency, or feign one, as for a balanced panel's year dummies.
+        # The efficient fit's then serves both.
+        ratio = records[1].statistics["scale"] / records[0].statistics["scale"]
+        if abs(least_gain(ratio)) < 1e-9:
+            statistic, df = quadratic_form(gap, ratio * wide - narrow, scale)
+            if df:
+                return statistic, df
+        elif df < len(gap):
+            statistic, df = quadratic_form(gap, max(ratio, 1) * wide - narrow, scale)
     if not df:
         raise OptionError("The first fit is nowhere less precise than the second. Pass the consistent fit first.")
     # Variances that the two fits share differ by a percent or so, as their variance components do.
-    if np.linalg.eigvalsh((covariances[0] - covariances[1]) / np.sqrt(np.outer(scale, scale)))[0] < -0.05:
-        warn(
-            f"The difference of the covariances is positive in only {df} of {len(common)} directions; those are tested."
-        )
-    return chi_squared("Hausman test", statistic, df)
+    if least_gain(1) < -0.05:
+        warn(f"The difference of the covariances is positive in only {df} of {len(gap)} directions; those are tested.")
+    return statistic, df
