@@ -74,7 +74,7 @@ def _code(series: pd.Series) -> tuple[Groups, Levels | None]:
         groups, first_rows = coded
         return groups, Levels(series, first_rows, packed)
     try:
-        codes, distinct = pd.factorize(series.array if series.dtype != object else series.to_numpy())
+        codes, distinct = pd.factorize(series.to_numpy() if isinstance(dtype, np.dtype) else series.array)
     except (TypeError, NotImplementedError) as error:
         if may_hold_text and (coded_missing := series.map(lambda value: isinstance(value, StataMissingValue))).any():
             return _code(series.mask(coded_missing))  # these cannot be hashed

@@ -17,7 +17,16 @@ import pandas as pd
 from hdfe_models.core.types import Ints
 from hdfe_models.errors import warn
 from hdfe_models.sample.blanks import is_blank, visible_text
-from hdfe_models.sample.strings import HAS_DIGIT, HAS_SPACE_OR_ACCENT, MAY_BE_BLANK, Outlines, Packed, outline, pack, repeated
+from hdfe_models.sample.strings import (
+    HAS_DIGIT,
+    HAS_SPACE_OR_ACCENT,
+    MAY_BE_BLANK,
+    Outlines,
+    Packed,
+    outline,
+    pack,
+    repeated,
+)
 
 _FEW_LEVELS = 1000
 _EXAMINED = 200
