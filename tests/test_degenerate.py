@@ -27,9 +27,7 @@ def dummies(column):
 @pytest.mark.parametrize("controls", ["x", "1"])
 def test_instrument_tests_under_a_singular_covariance_are_nan(route, controls, tmp_path):
     with pytest.warns(hm.HDFEWarning, match="singular"):
-        res = hm.model(f"y ~ {controls} + [d ~ C(firm)]", route(panel(workers=300))).fit(
-            cluster="firm"
-        )
+        res = hm.model(f"y ~ {controls} + [d ~ C(firm)]", route(panel(workers=300))).fit(cluster="firm")
     res.save(tmp_path / "fit")
     again = hm.load(tmp_path / "fit")
     assert np.isnan([again.first_stage_f["d"], again.overidentification.statistic]).all()

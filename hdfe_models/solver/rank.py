@@ -15,11 +15,12 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from hdfe_models.core.groups import Groups
+from hdfe_models.core.groups import Groups, components
 from hdfe_models.core.types import Floats, Ints, or_ones
 from hdfe_models.solver.terms import Term
 
-_CHEAP_ROWS, _LARGEST_BLOCK, _BATCHED_BLOCK = 100_000, 2000, 32
+_CHEAP_ROWS, _CHEAP_LEVELS = 20_000, 1000
+_LARGEST_BLOCK, _BATCHED_BLOCK = 2000, 32
 _WORK = 4 * _LARGEST_BLOCK**3  # the sum of the cubed sizes of the blocks that are factored
 _MOST_PRODUCTS_PER_ROW = 200
 # The levels that counting leaves in doubt matter from these shares of the rows. Slopes hide far more redundancies.
@@ -36,9 +37,9 @@ def refined_rank(terms: Sequence[Term], counted: int) -> int:
     primary = max(groupings, key=lambda groups: sum(term.size for term in terms if term.groups is groups))
     others = [term for term in terms if term.groups is not primary]
     rows, levels = len(primary.codes), sum(term.size for term in others)
-    is_cheap = rows <= _CHEAP_ROWS and levels <= _LARGEST_BLOCK
+    is_cheap = rows <= _CHEAP_ROWS and levels <= _CHEAP_LEVELS
     matters = levels >= _DOUBT_WITH_SLOPES * rows if has_slopes else levels - others[0].size >= _DOUBT_WITHOUT * rows
-    if not (is_cheap or matters):
+    if not (is_cheap or (matters and _falls_apart(primary, others[0].groups))):
         return counted
 
     design = sparse.hstack([_design(term.groups, _unit(term.groups, term.values)) for term in others], format="csr")
@@ -50,6 +51,12 @@ def refined_rank(terms: Sequence[Term], counted: int) -> int:
         schur = schur - coupling.T @ coupling
         eliminated += int(np.count_nonzero(primary.sums(values * values)))
     return min(counted, eliminated + _rank_by_blocks(sparse.csr_array(schur)))
+
+
+def _falls_apart(primary: Groups, other: Groups) -> bool:
+    """Whether a good part of the levels lie in blocks that can be factored. Otherwise assembling S is wasted."""
+    sizes = np.bincount(components(primary, other).of_right)
+    return bool(sizes[sizes <= _LARGEST_BLOCK].sum() >= other.size / 4)
 
 
 def _design(groups: Groups, values: Floats) -> sparse.csr_array:
