@@ -155,7 +155,7 @@ class _Reader:
         if not self.ahead.isdecimal() or len(self.ahead) > 9 or not int(self.ahead):
             raise self.error("After a group of terms, ** takes the highest order of interaction, such as 2.")
         for _ in range(min(int(self._take()), len(base)) - 1):
-            power = dict.fromkeys(self._crossed(power, base, squares_are_meant=False), False)
+            power = dict.fromkeys([*power, *self._crossed(power, base, squares_are_meant=False)], False)
         return power
 
     def _atom(self) -> _Listed:

@@ -1,13 +1,17 @@
 """What the model classes share."""
 
+import functools
+import inspect
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.errors import FormulaError, InputTypeError, OptionError, UnsupportedError, check_count
+from hdfe_models.core.runtime import Function
+from hdfe_models.errors import FormulaError, InputTypeError, OptionError, UnsupportedError, check_count, suggest
 from hdfe_models.formula.parser import parse
 from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.build import build_sample
+from hdfe_models.sample.dialects import FOREIGN_KEYWORDS
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.namespace import Namespace
@@ -19,6 +23,21 @@ from hdfe_models.solver.reduced import Precision
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
+
+
+def advising_on_keywords(fit: Function) -> Function:
+    """Answer another package's keyword, such as vcov=, with ours."""
+    known = list(inspect.signature(fit).parameters)[1:]
+
+    @functools.wraps(fit)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for name in keywords.keys() - known:
+            is_the_models = name in Options.__dataclass_fields__
+            advice = "Give it to hm.model()." if is_the_models else FOREIGN_KEYWORDS.get(name) or suggest(name, known)
+            raise InputTypeError(f"{name!r} is not a keyword of fit. {advice}")
+        return fit(*arguments, **keywords)
+
+    return cast(Function, checked)
 
 
 class Model:

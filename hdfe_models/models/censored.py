@@ -15,7 +15,7 @@ from hdfe_models.estimators.tobit import STEP_TOL
 from hdfe_models.fits.base import terms_of
 from hdfe_models.fits.censored import fit_censored
 from hdfe_models.formula.spec import Formula
-from hdfe_models.models.base import Model, read_precision
+from hdfe_models.models.base import Model, advising_on_keywords, read_precision
 from hdfe_models.models.fixed_effects import FixedEffects
 from hdfe_models.results.assemble import new_record, with_covariance
 from hdfe_models.results.censored import CensoredResults
@@ -48,6 +48,7 @@ class Censored(Model):
                     f"{term.name} has under two uncensored rows in {counted(weak, 'level')}, whose slopes may diverge."
                 )
 
+    @advising_on_keywords
     def fit(
         self,
         method: str = "fils",

@@ -10,7 +10,7 @@ from hdfe_models.errors import UnsupportedError, check_choice
 from hdfe_models.fits.base import Fit
 from hdfe_models.fits.linear import fit_least_squares, fit_minimum_distance, fit_spell_iv
 from hdfe_models.formula.spec import Formula
-from hdfe_models.models.base import Model, is_dask, read_precision
+from hdfe_models.models.base import Model, advising_on_keywords, is_dask, read_precision
 from hdfe_models.results.assemble import new_record, with_covariance
 from hdfe_models.results.fixed_effects import FixedEffectsResults
 from hdfe_models.results.sources import InMemory
@@ -49,6 +49,7 @@ class FixedEffects(Model):
         self._partitioned = PartitionedModel(self._spec, data, self._options, namespace)
         self.endog_names, self.exog_names = self._spec.outcome.replace("`", ""), []
 
+    @advising_on_keywords
     def fit(
         self,
         method: str = "ols",

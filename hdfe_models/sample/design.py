@@ -34,7 +34,7 @@ class Encoding:
 
     levels: dict[str, pd.Index] = field(default_factory=dict)  # by the variables' keys
     state: Any = None
-    statistics: dict[str, Any] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
 
 
 class Design:
@@ -174,13 +174,11 @@ class Design:
             },
             index=pd.RangeIndex(len(rows)),
         )
-        is_new = encoding.state is None
-        if is_new:
+        if encoding.state is None:
             self._check_width(data, encoding.levels)
         constant: list[Codes] = [()] if self._spans_constant else []
-        memory = Memory(encoding.statistics, recalls=not is_new)
-        encoded = self._run([*constant, *map(self._codes, self._coded)], data, encoding.state, memory)
-        encoding.state = encoded.state
+        encoded = self._run([*constant, *map(self._codes, self._coded)], data, encoding.state, encoding.memory)
+        encoding.state, encoding.memory.recalls = encoded.state, True
         matrix = sparse.csc_array(encoded.matrix) if sparse.issparse(encoded.matrix) else encoded.matrix
         label_of = {reading.code: reading.label for reading in self._readings.values()}
         codes = re.compile("|".join(map(re.escape, sorted(label_of, key=len, reverse=True))))

@@ -17,6 +17,9 @@ _FUNCTIONS = {
     "is.na": "{}.isna()",
     "ns": "cr({}, df=4)",
 }
+FOREIGN_KEYWORDS = dict.fromkeys(
+    ("vcov", "vce", "se", "robust"), "Write fit(cov_type='HC1') for robust errors, or fit(cluster='firm')."
+)
 
 
 def translate_function(name: str, argument: str) -> str | None:

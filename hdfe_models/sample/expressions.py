@@ -83,12 +83,23 @@ class Scope:
 
     def bind(self, tree: ast.expr, condition: bool = False) -> ast.expr:
         """The tree with a placeholder for each variable."""
-        local = code.local_names(tree)
 
-        def visit(node: ast.expr, form: Form, in_category: bool) -> ast.expr:
+        def visit(node: ast.expr, form: Form, in_category: bool, local: set[str]) -> ast.expr:
             function = called(node)
+            if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.SetComp | ast.DictComp):
+                local = local | code.local_names(node)
             if isinstance(node, ast.Name):
                 return self._bind_name(node, form, local, condition, is_bare=node is tree)
+            if (
+                isinstance(node, ast.Subscript)
+                and isinstance(node.value, ast.Name)
+                and isinstance(node.slice, ast.Constant)
+            ):
+                owner = node.value.id
+                if owner not in self.frame and (
+                    column := self._callers_column(owner.removeprefix("@"), node.slice.value)
+                ):
+                    return self._placeholder(column, form)
             is_users = function is not None and callable(self.namespace.get(function))
             if function in ("L", "D") or (function in LAGS and not is_users):
                 return self._placeholder(self._lag(node), form)
@@ -100,15 +111,17 @@ class Scope:
             in_category = in_category or is_category
             inner = _form_under(node, form, in_category)
             if not isinstance(node, ast.Call) or function is None:
-                return rebuilt(node, lambda child: visit(child, inner, in_category))
-            bound = rebuilt(node, lambda child: child if child is node.func else visit(child, inner, in_category))
+                return rebuilt(node, lambda child: visit(child, inner, in_category, local))
+            bound = rebuilt(
+                node, lambda child: child if child is node.func else visit(child, inner, in_category, local)
+            )
             assert isinstance(bound, ast.Call)
             bound.func = (
                 ast.Name("C", ast.Load()) if is_category else self._bind_function(node, inner, local, condition)
             )
             return bound
 
-        return visit(tree, Form.NUMBER, False)
+        return visit(tree, Form.NUMBER, False, set())
 
     def _placeholder(self, variable: Variable, form: Form) -> ast.Name:
         variable = Variable(variable.name, variable.label, form)
@@ -155,6 +168,8 @@ class Scope:
             else:
                 self.frame.add(head, value)
             return with_attributes(self._placeholder(Variable(head, head), form), parts[1:])
+        if len(parts) > 1 and (column := self._callers_column(head, parts[1])):
+            return with_attributes(self._placeholder(column, form), parts[2:])
         advice = translate_prefix(word) if word.partition(".")[2] in self.frame else None
         is_known = head in self.namespace or head in _ENGINE_NAMES or hasattr(builtins, head)
         if is_known and not (is_bare and not condition) and not (advice and not hasattr(value, parts[1])):
@@ -162,6 +177,17 @@ class Scope:
         if is_callers:
             raise FormulaError(f"@{head} is not defined where the model was built. Define it, or write its value.")
         raise FormulaError(f"The data has no column {word!r}. {advice or suggest(word, self.frame.names)}")
+
+    def _callers_column(self, owner: str, name: object) -> Variable | None:
+        """df.x, matched by its index. Left as it is, it would meet our columns, which are indexed by position."""
+        frame, label = self.namespace.get(owner), f"{owner}.{name}"
+        if not isinstance(frame, pd.DataFrame) or name not in frame.columns or len(frame) != self.frame.size:
+            return None
+        try:
+            self._computed[f"@{label}"] = self.frame.aligned(frame[name], label)
+        except DataError:
+            return None
+        return Variable(f"@{label}", label)
 
     def _lag(self, call: ast.expr) -> Variable:
         key, label = key_of(call), getattr(call, "typed", None) or ast.unparse(call)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from hdfe_models.errors import InputTypeError, OptionError, check_choice, suggest
+from hdfe_models.sample.dialects import FOREIGN_KEYWORDS
 from hdfe_models.sample.engines import ENGINES
 
 
@@ -36,6 +37,10 @@ class Options:
     def read(cls, keywords: dict[str, Any]) -> "Options":
         known = [option.name for option in fields(cls)]
         for name in keywords.keys() - known:
-            advice = "Give it to fit()." if name in ("cluster", "cov_type", "method") else suggest(name, known)
+            advice = (
+                "Give it to fit()."
+                if name in ("cluster", "cov_type", "method")
+                else FOREIGN_KEYWORDS.get(name) or suggest(name, known)
+            )
             raise InputTypeError(f"{name!r} is not a model keyword. {advice}")
         return cls(**keywords)

@@ -39,7 +39,7 @@ def covariance(
 def implied_by_variances(matrix: Floats, fit: Fit, parts: Mapping[str, Members]) -> Floats:
     """BLUPs are shrunk, so their spread understates the effects'. The variance components replace it."""
     matrix, sample, of_effects = matrix.copy(), fit.sample, fit.variances_of_effects()
-    variances = {
+    variances: dict[int, float] = {
         len(parts): fit.estimate.statistics["scale"] * sample.nobs / or_ones(sample.weights, sample.size).sum()
     }
     for position, (title, members) in enumerate(parts.items()):

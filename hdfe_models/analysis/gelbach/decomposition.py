@@ -90,7 +90,7 @@ def _corrected(fit: Fit, plain: Fit, comparison: Comparison) -> Corrected:
         worker, match = (
             polyval(rho, one_way_trace(model.careers, groups, weights)[0]) for groups in (model.units[1], unit.groups)
         )
-        shares = {model.units[0]: worker / match, MATCH_QUALITY: 1 - worker / match}
+        shares = {model.units[0]: float(worker / match), MATCH_QUALITY: float(1 - worker / match)}
     if not shares.keys() <= {name for members in comparison.sources.values() for name in members.effects}:
         raise UnsupportedError("With effects for each unit, the base model is biased too. Use correction='jackknife'.")
     return Corrected(
