@@ -63,7 +63,7 @@ def model(formula: str, data: Any, **keywords: Any) -> Any:
         Restrict the sample to the largest connected set, or to the one that stays connected without
         any one worker.
     network : tuple of str, optional
-        The effects that define connectedness, the worker first. By default the first two.
+        The effects that define connectedness, the worker first. By default the first two that are not time.
     engine : {"formulaic", "patsy"}
     censored_levels : {"drop", "prior"}
         What a censored model does with levels that are censored throughout.
