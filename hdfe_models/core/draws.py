@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.runtime import kernel
+from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, Keys
 
 DRAWS_PER_BLOCK = 8  # one byte of a hash each
@@ -58,6 +58,16 @@ def uniforms(keys: Keys, *stream: int) -> Floats:
     return ((_hashed(keys, _salt(stream)) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def standard_normals(keys: Keys, *stream: int) -> Floats:
+    """One draw per key, from 65,536 equally likely normal quantiles."""
+    out, salt, table = np.empty(len(keys)), _salt(stream), _normal_quantiles(2**16)
+    in_parallel(
+        lambda span: _look_up_one(keys[slice(*span)], salt, table, out[slice(*span)]),
+        spans(len(keys), thread_count(len(keys))),
+    )
+    return out
+
+
 def signs(keys: Keys, *stream: int, out: Floats | None = None) -> Floats:
     """A block of columns of -1 and 1."""
     return _block(keys, stream, _SIGNS, out)
@@ -69,8 +79,8 @@ def normals(keys: Keys, *stream: int, out: Floats | None = None) -> Floats:
 
 
 @cache
-def _normal_quantiles() -> Floats:
-    quantiles = ndtri((np.arange(256) + 0.5) / 256)
+def _normal_quantiles(count: int = 256) -> Floats:
+    quantiles = ndtri((np.arange(count) + 0.5) / count)
     return quantiles / quantiles.std()
 
 
@@ -118,3 +128,9 @@ def _look_up(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
         bits = _mix(_mix(keys[row]) + salt)
         for column in range(len(out)):
             out[column, row] = table[(bits >> np.uint64(8 * column)) & np.uint64(255)]
+
+
+@kernel
+def _look_up_one(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
+    for row in range(len(keys)):
+        out[row] = table[_mix(_mix(keys[row]) + salt) >> np.uint64(48)]

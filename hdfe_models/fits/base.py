@@ -1,6 +1,6 @@
 """What every fit in memory has, and the questions that shared code may ask of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,7 +8,7 @@ from typing import ClassVar
 import pandas as pd
 
 from hdfe_models.core.types import Floats
-from hdfe_models.errors import UnsupportedError, warn
+from hdfe_models.errors import InputTypeError, OptionError, UnsupportedError, check_count, warn
 from hdfe_models.estimators.basis import BASE_LEVEL
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.linear import Regression
@@ -32,6 +32,38 @@ class FirstStages:
     stages: dict[int, Regression]  # by endogenous column
     names: list[str]
     exogenous: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Imputing:
+    """How to complete hidden outcomes."""
+
+    draws: int = 5
+    given: str | None = None
+    studied: tuple[str, ...] = ()  # covariates that the analysis itself names; they are given too
+    by: str | None = None
+    seed: int = 0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_count("The number of imputations", self.draws, 1)
+        check_count("seed", self.seed, 0)
+        for name, text in {"given": self.given, "by": self.by}.items():
+            if not isinstance(text, str | None):
+                raise InputTypeError(f"{name} must be text, as in given='female + C(educ)' or by='east'.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Completed:
+    """One fit per imputation, each made on request so that only one is in memory."""
+
+    count: int
+    fit: Callable[[int], "Fit"]
+    notes: tuple[str, ...] = ()
+    is_imputed: bool = False
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return map(self.fit, range(self.count))
 
 
 def terms_of(sample: Sample, random: bool = False) -> list[Term]:
@@ -58,6 +90,7 @@ class Fit:
     """The answers here are those of a linear model. A family overrides the ones that differ."""
 
     has_t_tests: ClassVar[bool] = True  # otherwise tests are normal and chi-squared
+    hides_outcomes: ClassVar[bool] = False  # so that `completed` imputes them
 
     method: str  # for labels only
     sample: Sample
@@ -130,16 +163,15 @@ class Fit:
             for effect in self.sample.formula.effects
         }
 
-    def latent_errors(self) -> tuple[Floats, Floats | None]:
-        """Each error's mean given the data and, where censoring hides it, its variance."""
-        return self.estimate.residual, None
+    def completed(self, imputing: Imputing) -> Completed:
+        """The fits whose effects an analysis should use: this one, unless the model hides some outcomes."""
+        if imputing.given is not None:
+            raise OptionError("given= is for censored outcomes, where it informs the imputations. Leave it out.")
+        return Completed(count=1, fit=lambda number: self)
 
     def variances_of_effects(self) -> dict[str, float]:
         """The variances that the model itself estimates, of effects whose predictions are shrunk."""
         return {}
-
-    def decomposition_notes(self) -> list[str]:
-        return []
 
     def warn_if_incomparable(self, statistic: str) -> None:
         """Levels of effects can be compared only within a connected set."""

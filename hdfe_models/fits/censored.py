@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from hdfe_models.estimators.estimate import Estimate, residual_df
 from hdfe_models.estimators.fils import Schedule, fils
 from hdfe_models.estimators.problem import Solved
 from hdfe_models.estimators.tobit import CensoredLikelihood, tobit
-from hdfe_models.estimators.truncated import slope_and_curvature
-from hdfe_models.fits.base import Fit, problem_of, terms_of
+from hdfe_models.fits.base import Completed, Fit, Imputing, problem_of, terms_of
+from hdfe_models.fits.latent import LatentOutcomes
 from hdfe_models.sample.columns import linear_index
 from hdfe_models.sample.limits import Limits
 from hdfe_models.sample.sample import Sample
@@ -26,6 +27,7 @@ from hdfe_models.solver.structure import Structure
 @dataclass(eq=False, kw_only=True)
 class CensoredFit(Fit):
     has_t_tests = False
+    hides_outcomes = True
 
     trace: Floats | None  # FILS's coefficients and σ by iteration
 
@@ -41,13 +43,12 @@ class CensoredFit(Fit):
     def outcome(self) -> Floats:
         return np.clip(super().outcome(), self.limits.lower, self.limits.upper)
 
-    def latent_errors(self) -> tuple[Floats, Floats]:
-        residual, side, sigma = self.estimate.residual, self.limits.side(self.outcome()), self.sigma
-        ratio, curvature = slope_and_curvature(-side * residual / sigma)
-        return np.where(side, side * sigma * ratio, residual), np.abs(side) * sigma**2 * (1 - curvature)
+    @cached_property
+    def latent(self) -> LatentOutcomes:
+        return LatentOutcomes(self.sample, self.solver.precision, self.dropped())
 
-    def decomposition_notes(self) -> list[str]:
-        return ["The outcome is the latent one, before censoring."]
+    def completed(self, imputing: Imputing) -> Completed:
+        return self.latent.fits(imputing)
 
 
 def fit_censored(

@@ -41,14 +41,16 @@ class InstrumentedFit(Fit):
         return stage.sandwich(self.stored, residual, weights, scale)
 
 
-def _absorber(sample: Sample, precision: Precision) -> tuple[Structure, Solver]:
+def absorber(sample: Sample, precision: Precision) -> tuple[Structure, Solver]:
     structure = Structure(terms_of(sample), sample.weights)
     return structure, Solver(structure.active, sample.weights, precision)
 
 
-def fit_least_squares(sample: Sample, precision: Precision, tick: Tick = None) -> Fit:
-    """With instruments, 2SLS."""
-    structure, solver = _absorber(sample, precision)
+def fit_least_squares(
+    sample: Sample, precision: Precision, tick: Tick = None, absorbing: tuple[Structure, Solver] | None = None
+) -> Fit:
+    """With instruments, 2SLS. Fits of the same rows, effects and weights can share `absorbing`."""
+    structure, solver = absorbing or absorber(sample, precision)
     columns = sample.columns("regressors", "instruments", "endogenous", "outcome")
     stored = sample.stack(columns)
     has_constant = bool(structure.intercepts) or sample.intercept is not None
@@ -95,7 +97,7 @@ def fit_least_squares(sample: Sample, precision: Precision, tick: Tick = None) -
 
 
 def fit_minimum_distance(sample: Sample, precision: Precision, tick: Callable[[], None]) -> Fit:
-    structure, solver = _absorber(sample, precision)
+    structure, solver = absorber(sample, precision)
     workers, firms = sample.workers_and_firms("method='cmd'")
     employers = np.bincount(workers.codes[workers.cross(firms).first_rows()])
     is_mover = (employers > 1)[workers.codes]
@@ -114,7 +116,7 @@ def fit_minimum_distance(sample: Sample, precision: Precision, tick: Callable[[]
 
 
 def fit_spell_iv(sample: Sample, precision: Precision, tick: Callable[[], None]) -> Fit:
-    structure, solver = _absorber(sample, precision)
+    structure, solver = absorber(sample, precision)
     estimate = spell_iv(
         sample.stack([*sample.explanatory, sample.outcome]), bases_of(sample.explanatory), solver, sample.nobs
     )

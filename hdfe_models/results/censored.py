@@ -6,7 +6,8 @@ import pandas as pd
 
 from hdfe_models.analysis.censoring.imputation import impute
 from hdfe_models.analysis.prediction.censored import predict_censored
-from hdfe_models.errors import OptionError, UnavailableError, check_choice, check_count, suggest
+from hdfe_models.errors import OptionError, UnavailableError, check_choice, suggest
+from hdfe_models.fits.base import Imputing
 from hdfe_models.fits.censored import CensoredFit
 from hdfe_models.report import plots
 from hdfe_models.results.base import statistic
@@ -46,10 +47,27 @@ class CensoredResults(EffectsResults[CensoredFit]):
         check_choice("which", which, ("latent", "observed", "probability"))
         return predict_censored(self._fit("predict"), exog, which)
 
-    def impute(self, draws: int = 5, seed: int = 0) -> pd.DataFrame:
+    def impute(
+        self,
+        draws: int = 5,
+        seed: int = 0,
+        *,
+        given: str | None = None,
+        by: str | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
         """The outcome with each censored value drawn from beyond its limit: one column per draw.
 
-        The draws hold the parameters at their estimates.
+        The draws come from a sampler that also draws the effects and the parameters. They are on the fit's
+        rows, so fit with ``censored_levels="prior"`` to have all. ``attrs["notes"]`` says what they assume.
+
+        Parameters
+        ----------
+        draws, seed, progress
+        given : str, optional
+            Covariates for the workers' prior, as in ``"female + C(educ)"``. Give all that you will study.
+        by : str, optional
+            A column whose cells each have their own means and variances.
 
         Examples
         --------
@@ -58,9 +76,7 @@ class CensoredResults(EffectsResults[CensoredFit]):
         >>> list(res.impute(2).columns)
         ['lnw_1', 'lnw_2']
         """
-        check_count("draws", draws, 1)
-        check_count("seed", seed, 0)
-        return impute(self._fit("impute"), draws, seed)
+        return impute(self._fit("impute"), Imputing(draws=draws, given=given, by=by, seed=seed, progress=progress))
 
     def plot_trace(self, parameter: str = "sigma", ax: Any = None) -> Any:
         """One parameter's FILS iterates, with the burn-in shaded."""

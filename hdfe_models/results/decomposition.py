@@ -79,7 +79,7 @@ class VarianceDecomposition(Summarized):
 
     @property
     def simulation_error(self) -> pd.DataFrame:
-        """The standard error that random projection adds to each covariance; zero if exact."""
+        """The standard error that random projection and imputation add to each covariance; zero without them."""
         return 0 * self.cov.abs() if self._parts.simulation_error is None else self._parts.simulation_error.copy()
 
     @property

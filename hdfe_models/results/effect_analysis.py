@@ -1,7 +1,12 @@
 """What can be done with the effects of any fitted model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
 
 from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.covariance.request import Request
@@ -11,14 +16,20 @@ from hdfe_models.analysis.effects.correlation import correlate
 from hdfe_models.analysis.effects.names import resolve_effect
 from hdfe_models.analysis.effects.second_stage import default_covariance, second_stage
 from hdfe_models.analysis.mobility.sorting import mover_paths, sorting_shares
+from hdfe_models.core.types import Floats
 from hdfe_models.errors import (
     InputTypeError,
     check_choice,
     check_count,
+    counted,
+    warn,
 )
+from hdfe_models.fits.base import Completed, Fit, Imputing
 from hdfe_models.report import plots
 from hdfe_models.results.base import FitType, Results
 from hdfe_models.results.decomposition import VarianceDecomposition
+from hdfe_models.results.members import Effects
+from hdfe_models.results.sources import Pooled
 
 
 class EffectsResults(Results[FitType]):
@@ -39,13 +50,16 @@ class EffectsResults(Results[FitType]):
         exact: bool | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        given: str | None = None,
+        imputations: int = 5,
     ) -> VarianceDecomposition:
         """Split the outcome's variance among the regressors, each effect and the residual.
 
         Parameters
         ----------
         correction : {None, "homoskedastic", "leave_out"}
-            Remove the limited-mobility bias. For least squares, by row, under the model's weights.
+            Remove the limited-mobility bias. For least squares and censored outcomes, by row, under the
+            model's weights.
         groups : dict, optional
             Named groups of regressors or effects, as in ``{"time": ["year"], "career": ["tenure"]}``.
         observed : dict, optional
@@ -64,6 +78,9 @@ class EffectsResults(Results[FitType]):
         draws, exact, seed, progress
             The correction is exact where that is cheap, and otherwise uses `draws` random projections,
             rounded up to a multiple of eight. `exact` forces either way.
+        given, imputations
+            For a censored outcome, which is completed `imputations` times over all rows, as by `impute`.
+            The covariates of `observed` are given too, and each cell of `by` has its own variances.
 
         Returns
         -------
@@ -85,14 +102,32 @@ class EffectsResults(Results[FitType]):
             probing = Probing(draws=draws, seed=seed, exact=exact, progress=progress)
             settings = Correction(kind=correction, unit=leave_out, centering=centering, probing=probing)
         level = None if level == "row" else level
+        imputing = Imputing(draws=imputations, given=given, seed=seed, progress=progress)
         parts = self._source.decompose(
-            Split(correction=settings, groups=groups, observed=observed, level=level, by=by, weights=weights)
+            Split(
+                correction=settings,
+                groups=groups,
+                observed=observed,
+                level=level,
+                by=by,
+                weights=weights,
+                imputing=imputing,
+            )
         )
         return VarianceDecomposition(
             outcome=self._record.outcome, nobs=parts.nobs, correction=correction, draws=parts.draws, _parts=parts
         )
 
-    def regress_effects(self, effect: str, covariates: str, *, by: str = "row", **fit_keywords: Any) -> Any:
+    def regress_effects(
+        self,
+        effect: str,
+        covariates: str,
+        *,
+        by: str = "row",
+        given: str | None = None,
+        imputations: int = 5,
+        **fit_keywords: Any,
+    ) -> Any:
         """Regress an estimated effect on covariates from the model's data.
 
         Parameters
@@ -103,6 +138,8 @@ class EffectsResults(Results[FitType]):
         by : {"row", "level"}
             By row, with the model's weights and errors clustered by the effect; or with one row per
             level, numeric covariates averaged, and HC1 errors.
+        given, imputations
+            For a censored outcome, as in `variance_decomposition`. The covariates are given too.
         **fit_keywords
             Such as `cluster` or `cov_type`, to replace those defaults.
 
@@ -124,16 +161,48 @@ class EffectsResults(Results[FitType]):
             fit_keywords |= default_covariance(fit, effect, by == "level")
         clusters = Request.read(None, None, fit_keywords.get("cluster")).groups.values()
         names = [name for name in clusters if isinstance(name, str)]
-        stage = second_stage(fit, effect, covariates, by == "level", names)
-        model = self._source.in_memory("regress_effects").linear_model(stage.formula, stage.data, **stage.keywords)
-        fit.warn_if_incomparable("The regression of effects")
-        return model.fit(**fit_keywords)
+        linear_model = self._source.in_memory("regress_effects").linear_model
 
-    def correlate_effects(self, effect: str, other: Results, other_effect: str, *, level: str | None = None) -> float:
+        def regress(on: Fit, estimates: Floats | None = None) -> Any:
+            stage = second_stage(on, effect, covariates, by == "level", names, estimates)
+            return linear_model(stage.formula, stage.data, **stage.keywords).fit(**fit_keywords)
+
+        seeding = {name: fit_keywords[name] for name in ("seed", "progress") if name in fit_keywords}
+        completed = fit.completed(Imputing(draws=imputations, given=given, studied=(covariates,), **seeding))
+        estimates = [filled.effects[effect] for filled in islice(completed, completed.count - 1)]
+        last = completed.fit(completed.count - 1)
+        estimates.append(last.effects[effect])
+        last.warn_if_incomparable("The regression of effects")
+        results = regress(last, np.mean(estimates, axis=0))
+        return (
+            results._pooled([regress(last, each) for each in estimates], completed.notes)
+            if completed.is_imputed
+            else results
+        )
+
+    def _pooled(self, imputations: Sequence["EffectsResults[Fit]"], notes: Sequence[str]) -> Self:
+        """These results, of the imputations' mean outcome, with the errors that Rubin's rules give."""
+        held = self._source.in_memory("imputations")
+        source = Pooled(held.fit, held.linear_model, tuple(each._fit("imputations") for each in imputations))
+        record = replace(self._record, notes=(*self._record.notes, *notes))
+        return type(self)(source.with_covariance(record, self._request), source, self._model, self._request)
+
+    def correlate_effects(
+        self,
+        effect: str,
+        other: Results,
+        other_effect: str,
+        *,
+        level: str | None = None,
+        given: str | None = None,
+        imputations: int = 5,
+        seed: int = 0,
+    ) -> float:
         """Correlate an effect of this model with an effect of another, matched by id over this model's rows.
 
         With `level`, both are first averaged over that column's levels, which count by their size.
-        Rows whose id the other model lacks are left out, with a warning.
+        Rows whose id the other model lacks are left out, with a warning. Censored outcomes are completed first,
+        with `given`, `imputations` and `seed` as in `variance_decomposition`.
 
         Examples
         --------
@@ -147,23 +216,40 @@ class EffectsResults(Results[FitType]):
         fit = self._fit("correlate_effects")
         if not isinstance(other, Results):
             raise InputTypeError(f"other must be results from this package, not {type(other).__name__}.")
-        effect, theirs = resolve_effect(effect, fit.terms), other.effects[other_effect]
-        correlation = correlate(fit, effect, theirs, None if level == "row" else level)
-        for results in (self, other):
-            results._source.warn_if_incomparable("The correlation")
-        return correlation
+        effect, imputing = resolve_effect(effect, fit.terms), Imputing(draws=imputations, given=given, seed=seed)
+        ours = fit.completed(imputing if fit.hides_outcomes or not other._source.hides_outcomes else Imputing())
+        count, theirs = other._source.completed_effects(imputing)
+        other._source.warn_if_incomparable("The correlation")
+        if other._record.statistics.get("censored_share") and not other._source.hides_outcomes:
+            warn("The other fit is censored but has no rows to complete, so its top effects are missing or too low.")
+        return correlate(
+            ours, effect, lambda number: Effects(theirs(number))[other_effect], count, None if level == "row" else level
+        )
 
-    def plot_sorting(self, bins: int = 10, ax: Any = None) -> Any:
-        """A heat map of the observations by worker-effect and firm-effect quantile."""
+    def plot_sorting(
+        self, bins: int = 10, ax: Any = None, *, given: str | None = None, imputations: int = 5, seed: int = 0
+    ) -> Any:
+        """A heat map of the observations by worker-effect and firm-effect quantile.
+
+        `given`, `imputations` and `seed` are for a censored outcome, as in `variance_decomposition`.
+        """
         check_count("bins", bins, 2)
-        fit = self._fit("plot_sorting")
-        fit.warn_if_incomparable("The sorting plot")
-        return plots.sorting(sorting_shares(fit, bins), ax)
+        completed = self._fit("plot_sorting").completed(Imputing(draws=imputations, given=given, seed=seed))
+        ax = plots.sorting(sum(sorting_shares(fit, bins) for fit in completed) / completed.count, ax)
+        return _marked(ax, completed)
 
     def plot_movers(self, window: int = 2, origins: Sequence[int] = (1, 4), ax: Any = None) -> Any:
         """Movers' outcomes for `window` periods on each side of a move, by firm-effect quartile. Needs `panel`."""
         check_count("window", window, 1)
-        fit = self._fit("plot_movers")
-        fit.warn_if_incomparable("The movers' plot")
-        paths = mover_paths(fit, window)
-        return plots.mover_paths(paths[paths.index.isin(origins, level="origin")], self._record.outcome, ax)
+        completed = self._fit("plot_movers").completed(Imputing())
+        paths = pd.concat(mover_paths(fit, window) for fit in completed).groupby(["origin", "destination"]).mean()
+        ax = plots.mover_paths(paths[paths.index.isin(origins, level="origin")], self._record.outcome, ax)
+        return _marked(ax, completed)
+
+
+def _marked(ax: Any, completed: Completed) -> Any:
+    if completed.is_imputed:
+        ax.set_title(
+            f"Censored values completed {counted(completed.count, 'time')}, assuming normal tails", fontsize="small"
+        )
+    return ax

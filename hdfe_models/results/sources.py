@@ -1,16 +1,18 @@
 """What stands behind results: rows in memory, a Dask frame, or only what a file holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.variance import Decomposed, Split, decompose
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import UnavailableError
-from hdfe_models.fits.base import Fit
+from hdfe_models.fits.base import Fit, Imputing
+from hdfe_models.inference.imputations import pool
 from hdfe_models.report.record import Record
 from hdfe_models.results.assemble import with_covariance
 
@@ -27,6 +29,15 @@ class Source:
     def effect_series(self) -> dict[str, pd.Series] | None:
         """None where the effects were not kept."""
         raise NotImplementedError
+
+    @property
+    def hides_outcomes(self) -> bool:
+        return False
+
+    def completed_effects(self, imputing: Imputing) -> tuple[int, Callable[[int], dict[str, pd.Series]]]:
+        """The number of imputations, and the effects in each. There is one, unless outcomes are hidden."""
+        effects = self.effect_series() or {}
+        return 1, lambda number: effects
 
     def mask(self) -> Bools | None:
         return None
@@ -56,6 +67,14 @@ class InMemory(Source):
     def effect_series(self) -> dict[str, pd.Series]:
         return self.fit.effect_series()
 
+    @property
+    def hides_outcomes(self) -> bool:
+        return self.fit.hides_outcomes
+
+    def completed_effects(self, imputing: Imputing) -> tuple[int, Callable[[int], dict[str, pd.Series]]]:
+        completed = self.fit.completed(imputing if self.hides_outcomes else Imputing())
+        return completed.count, lambda number: completed.fit(number).effect_series()
+
     def mask(self) -> Bools:
         return self.fit.sample.selection.alive
 
@@ -71,3 +90,22 @@ class Saved(Source):
 
     def effect_series(self) -> dict[str, pd.Series] | None:
         return self.effects
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled(InMemory):
+    """Linear fits of several imputations. `fit` is that of their mean outcome, and so has their mean coefficients."""
+
+    imputations: tuple[Fit, ...]
+
+    def with_covariance(self, record: Record, request: Request) -> Record:
+        records = [with_covariance(record, fit, request) for fit in self.imputations]
+        params, covariance = pool(
+            [fit.estimate.params for fit in self.imputations], [each.covariance for each in records]
+        )
+        statistics = {
+            name: float(np.mean([fit.estimate.statistics[name] for fit in self.imputations]))
+            for name in record.statistics
+            if name != "llf"
+        }
+        return replace(record, params=params, covariance=covariance, statistics=statistics)

@@ -49,6 +49,7 @@ def build_sample(
     if required is None:
         _check_outcome_is_apart(formula)
         warn_if_still_apart(sample)
+    sample.required = required or {}
     return sample
 
 

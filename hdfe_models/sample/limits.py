@@ -30,7 +30,7 @@ class Limits:
 
     def take(self, rows: Ints) -> "Limits":
         def take(limit: Floats) -> Floats:
-            return limit[: len(rows)] if limit.strides == (0,) else limit[rows]
+            return np.broadcast_to(limit[0], len(rows)) if limit.strides == (0,) else limit[rows]
 
         return Limits(take(self.lower), take(self.upper))
 

@@ -1,7 +1,7 @@
 """A settled sample: its rows, columns and terms, in the order that the solver wants."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -21,7 +21,7 @@ from hdfe_models.sample.design import Design, Encoding
 from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame, as_numbers
-from hdfe_models.sample.ids import code_ids, cross, labels
+from hdfe_models.sample.ids import code_ids, cross, labels, sorted_if_possible
 from hdfe_models.sample.limits import Limits
 from hdfe_models.sample.options import Options
 from hdfe_models.sample.selection import Selection
@@ -64,6 +64,7 @@ class Sample:
     limits: Limits | None
     network: tuple[str, ...]  # the worker first
     groupings: dict[tuple[str, ...], Groups] = field(default_factory=dict)
+    required: Mapping[str, Bools] = field(default_factory=dict)  # the missing rows of further variables
     identified: Bools | None = None  # with censored_levels="prior": the rows of levels with a finite effect
 
     @property
@@ -96,6 +97,46 @@ class Sample:
 
     def stack(self, columns: Sequence[Column]) -> Floats:
         return stack(columns, self.size)
+
+    def with_outcome(self, values: Floats) -> "Sample":
+        """The same rows and regressors, with an outcome that nothing hides."""
+        column = replace(self.outcome, values=values, source=None, target=None)
+        return replace(
+            self, parts=self.parts | {"outcome": replace(self.parts["outcome"], columns=[column])}, limits=None
+        )
+
+    def expanded(self) -> "Sample":
+        """A row for each copy that the frequency weights stand for."""
+        if self.frequency is None or self.weights is None:
+            return self
+        copies = np.repeat(np.arange(self.size, dtype=np.int32), self.frequency.astype(np.int64))
+        parts = {
+            name: replace(
+                part,
+                columns=[
+                    replace(column, values=column.array(self.size), source=copies, target=None)
+                    for column in part.columns
+                ],
+            )
+            for name, part in self.parts.items()
+        }
+        return replace(
+            self,
+            rows=self.rows[copies],
+            parts=parts,
+            slopes={text: values[copies] for text, values in self.slopes.items()},
+            weights=None if self.options.weights is None else (self.weights / self.frequency)[copies],
+            frequency=None,
+            limits=None if self.limits is None else self.limits.take(copies),
+            groupings={factors: groups.take(copies) for factors, groups in self.groupings.items()},
+            identified=None if self.identified is None else self.identified[copies],
+        )
+
+    def ranked_groups(self, name: str) -> tuple[Groups, pd.Index]:
+        """As `groups`, numbered in the order of their labels, which come second."""
+        groups = self.groups(name)
+        order = sorted_if_possible(pd.Series(np.arange(groups.size), self.levels(self.factors(name))))
+        return Groups(np.argsort(order.to_numpy()).astype(np.int32)[groups.codes], groups.size), order.index
 
     def encoding(self, part: str) -> Encoding:
         own = self.parts[part]

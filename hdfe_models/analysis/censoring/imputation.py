@@ -1,23 +1,27 @@
-"""Censored outcomes drawn from N(index, σ²) beyond their limit, with the parameters held at their estimates."""
+"""Completed outcomes as a frame, on the fit's own rows."""
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.core.draws import uniforms
-from hdfe_models.estimators.truncated import draw_beyond
+from hdfe_models.errors import DataError, counted, warn
+from hdfe_models.fits.base import Imputing
 from hdfe_models.fits.censored import CensoredFit
 
-_STREAM = 1  # apart from the draws that FILS itself used
 
-
-def impute(fit: CensoredFit, draws: int, seed: int) -> pd.DataFrame:
-    sample, outcome = fit.sample, fit.outcome()
-    side = fit.limits.side(outcome)
-    rows = np.flatnonzero(side)
-    index, depth = fit.fitted()[rows], -side[rows] * fit.estimate.residual[rows] / fit.sigma
-    columns = {}
-    for draw in range(1, draws + 1):
-        errors = draw_beyond(depth, uniforms(sample.keys[rows], seed, draw, _STREAM))
-        outcome[rows] = index + side[rows] * fit.sigma * errors
-        columns[f"{sample.outcome.name}_{draw}"] = outcome[sample.frame_order]
-    return pd.DataFrame(columns, sample.index)
+def impute(fit: CensoredFit, imputing: Imputing) -> pd.DataFrame:
+    sample, everyone = fit.sample, fit.latent.sample
+    position = np.full(sample.frame.size, -1)
+    position[everyone.rows] = np.arange(everyone.size)
+    rows = position[sample.selection.alive]
+    if rows.min() < 0:
+        raise DataError("With the always-censored levels, keep= picks other rows. Fit with censored_levels='prior'.")
+    outcome, notes = fit.latent.outcomes(imputing)
+    if absent := np.count_nonzero(position >= 0) - len(rows):
+        warn(
+            f"The imputations lack the {counted(absent, 'row')} that went with the levels censored throughout, so the "
+            "top of the distribution, or its bottom, is missing. Fit with censored_levels='prior' to have them."
+        )
+    columns = {f"{sample.outcome.name}_{number + 1}": outcome(number)[rows] for number in range(imputing.draws)}
+    frame = pd.DataFrame(columns, sample.index)
+    frame.attrs["notes"] = list(notes)
+    return frame

@@ -15,7 +15,6 @@ from hdfe_models.fits.base import Fit
 
 def covariance(
     values: Mapping[str, Floats],
-    hidden: Floats | None,
     weights: Floats | None,
     units: Groups | None,
     unit_weights: bool,
@@ -24,13 +23,9 @@ def covariance(
     columns = np.array(list(values.values()))
     if units is not None:
         totals = units.totals(weights)
-        if hidden is not None:
-            hidden = units.sums(hidden, or_ones(weights, len(hidden)) ** 2) / totals**2
         columns, weights = units.means(columns, weights), totals if unit_weights else None
     columns -= np.array([np.average(column, weights=weights) for column in columns])[:, None]
     matrix = gram(columns, weights) / (columns.shape[1] if weights is None else weights.sum())
-    if hidden is not None:
-        matrix[-1, -1] += np.average(hidden, weights=weights)
     absent = matrix.diagonal() < 1e-14 * matrix.trace()  # such as the residual's means by worker
     matrix[absent] = matrix[:, absent] = 0
     return matrix
@@ -55,7 +50,6 @@ def implied_by_variances(matrix: Floats, fit: Fit, parts: Mapping[str, Members])
 
 def describe(
     values: Mapping[str, Floats],
-    hidden: Mapping[str, Floats],
     weights: Floats | None,
     by: Groups | None,
     titles: Sequence[object],
@@ -67,7 +61,7 @@ def describe(
         rows = {}
         for title, column in values.items():
             means = groups.means(column, weights)
-            variances = groups.means((column - means[groups.codes]) ** 2 + hidden.get(title, 0), weights)
+            variances = groups.means((column - means[groups.codes]) ** 2, weights)
             rows[title] = np.column_stack([means, np.sqrt(variances)]).ravel()
         columns = pd.MultiIndex.from_tuples([(name, statistic) for name in names for statistic in ("mean", "sd")])
         frames.append(pd.DataFrame(list(rows.values()), index=list(rows), columns=columns))

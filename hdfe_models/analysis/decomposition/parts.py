@@ -69,13 +69,12 @@ def parts_of(fit: Fit, groups: Mapping[str, str | Sequence[str]] | None) -> dict
     )
 
 
-def row_values(fit: Fit, parts: Mapping[str, Members]) -> tuple[dict[str, Floats], Floats | None]:
-    """Each part by row, and the variance of each row's error that censoring hides."""
+def row_values(fit: Fit, parts: Mapping[str, Members]) -> dict[str, Floats]:
+    """Each part by row."""
     values, columns = {}, fit.columns
     for title, members in parts.items():
         own = [columns[position] for position in members.columns]
         values[title] = linear_index(own, fit.estimate.params[members.columns], fit.sample.size)
         for name in members.effects:
             values[title] += fit.terms[name].expand(fit.effects[name])
-    values[RESIDUAL], hidden = fit.latent_errors()
-    return values, hidden
+    return values | {RESIDUAL: fit.estimate.residual}

@@ -5,7 +5,7 @@ into its fit on covariates and the rest (Torres, Portugal, Addison and Guimarãe
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,15 @@ import pandas as pd
 
 from hdfe_models.analysis.decomposition.limited_mobility import Correction, correct
 from hdfe_models.analysis.decomposition.moments import covariance, describe, implied_by_variances
-from hdfe_models.analysis.decomposition.parts import RESIDUAL, parts_of, row_values
+from hdfe_models.analysis.decomposition.parts import parts_of, row_values
 from hdfe_models.analysis.effects.names import resolve_effect
 from hdfe_models.analysis.effects.second_stage import explained_part
-from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError, OptionError, UnsupportedError, counted
-from hdfe_models.fits.base import Fit
+from hdfe_models.fits.base import Fit, Imputing
 from hdfe_models.sample.frames import require_numbers
-from hdfe_models.sample.ids import sorted_if_possible
 
-_MOST_SUBGROUPS = 200
+_MOST_SUBGROUPS, _FEWEST_PROBES = 200, 48
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +34,7 @@ class Split:
     level: str | None = None
     by: str | None = None
     weights: Any = None
+    imputing: Imputing = field(default_factory=Imputing)
 
     @property
     def is_reweighted(self) -> bool:
@@ -43,7 +42,7 @@ class Split:
 
     @property
     def is_plain(self) -> bool:
-        return not (self.correction or self.by or self.is_reweighted)
+        return not (self.correction or self.by or self.is_reweighted or self.imputing.given)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,15 +62,57 @@ def decompose(fit: Fit, split: Split) -> Decomposed:
         raise UnsupportedError(
             "A correction is by row and under the model's weights. Leave out observed, level and weights."
         )
+    completed = fit.completed(replace(split.imputing, studied=tuple((split.observed or {}).values()), by=split.by))
+    if not completed.is_imputed:
+        return _decompose(fit, split)
+    each = [
+        _decompose(filled, _for_imputation(split, number, completed.count)) for number, filled in enumerate(completed)
+    ]
+    return _pooled(each, completed.notes)
+
+
+def _for_imputation(split: Split, number: int, count: int) -> Split:
+    """The imputations share out the probes, whose noise averages out with theirs."""
+    if split.correction is None:
+        return split
+    probing = split.correction.probing
+    probing = replace(
+        probing,
+        draws=min(max(probing.draws // count, _FEWEST_PROBES), probing.draws),
+        seed=probing.seed * count + number,
+    )
+    return replace(split, correction=replace(split.correction, probing=probing))
+
+
+def _pooled(each: list[Decomposed], notes: tuple[str, ...]) -> Decomposed:
+    """Rubin's rules. The spread of the imputations holds the probes' noise too."""
+    first, count = each[0], len(each)
+
+    def mean(frames: list[pd.DataFrame | None]) -> pd.DataFrame | None:
+        return None if frames[0] is None else sum(frames) / count  # type: ignore[arg-type]
+
+    spread = np.std([parts.cov for parts in each], axis=0, ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return replace(
+        first,
+        cov=mean([parts.cov for parts in each]),
+        plug_in=mean([parts.plug_in for parts in each]),
+        moments=mean([parts.moments for parts in each]),
+        simulation_error=0 * first.cov.abs() + spread,
+        draws=first.draws * count,
+        notes=(*(note.replace(" random draws", " random draws per imputation") for note in first.notes), *notes),
+    )
+
+
+def _decompose(fit: Fit, split: Split) -> Decomposed:
     sample, parts, level = fit.sample, parts_of(fit, split.groups), split.level
-    values, hidden = row_values(fit, parts)
+    values = row_values(fit, parts)
     weights = sample.weights if split.weights is None else _row_weights(fit, split.weights)
     totals = {}
     for name, covariates in (split.observed or {}).items():
         effect = resolve_effect(name, {title: None for title, members in parts.items() if members.effects == [title]})
         values, totals[effect] = _with_effect_split(fit, values, effect, covariates)
     units = None if level is None else sample.groups(level)
-    matrix = covariance(values, hidden, weights, units, split.weights is not None)
+    matrix = covariance(values, weights, units, split.weights is not None)
 
     notes = [f"Moments are over the means of each {level}."] if level else []
     if fit.variances_of_effects() and not (level or split.observed):
@@ -79,7 +120,6 @@ def decompose(fit: Fit, split: Split) -> Decomposed:
         notes.append("Random effects enter with their variance components, uncorrelated with the rest.")
     elif fit.variances_of_effects():
         notes.append("Random effects enter as BLUPs, which are shrunk towards zero.")
-    notes += fit.decomposition_notes()
 
     def labelled(square: Floats) -> pd.DataFrame:
         return pd.DataFrame(square, list(values), list(values))
@@ -100,7 +140,7 @@ def decompose(fit: Fit, split: Split) -> Decomposed:
         plug_in=plug_in,
         simulation_error=error,
         totals=totals,
-        moments=_moments(fit, values, hidden, weights, split.by),
+        moments=_moments(fit, values, weights, split.by),
         notes=tuple(notes),
     )
 
@@ -116,20 +156,15 @@ def _with_effect_split(
     return split, list(halves)
 
 
-def _moments(
-    fit: Fit, values: dict[str, Floats], hidden: Floats | None, weights: Floats | None, by: str | None
-) -> pd.DataFrame:
+def _moments(fit: Fit, values: dict[str, Floats], weights: Floats | None, by: str | None) -> pd.DataFrame:
     outcome = fit.sample.outcome.name
-    everything = {outcome: fit.fitted() + values[RESIDUAL]} | values
-    unseen = {} if hidden is None else dict.fromkeys((outcome, RESIDUAL), hidden)
+    everything = {outcome: fit.outcome()} | values
     if by is None:
-        return describe(everything, unseen, weights, None, [])
-    groups = fit.sample.groups(by)
+        return describe(everything, weights, None, [])
+    groups, labels = fit.sample.ranked_groups(by)
     if groups.size > _MOST_SUBGROUPS:
         raise OptionError(f"by={by!r} has {groups.size:,} values, too many for a table. Did you mean level={by!r}?")
-    order = sorted_if_possible(pd.Series(np.arange(groups.size), fit.sample.levels(fit.sample.factors(by))))
-    ranked = Groups(np.argsort(order.to_numpy()).astype(np.int32)[groups.codes], groups.size)
-    return describe(everything, unseen, weights, ranked, [f"{by} = {value}" for value in order.index])
+    return describe(everything, weights, groups, [f"{by} = {value}" for value in labels])
 
 
 def _row_weights(fit: Fit, given: Any) -> Floats:

@@ -38,14 +38,23 @@ class SecondStage:
     keywords: dict[str, Any]
 
 
-def second_stage(fit: Fit, effect: str, covariates: str, by_level: bool, clusters: Sequence[str] = ()) -> SecondStage:
+def second_stage(
+    fit: Fit,
+    effect: str,
+    covariates: str,
+    by_level: bool,
+    clusters: Sequence[str] = (),
+    estimates: Floats | None = None,
+) -> SecondStage:
+    """`estimates` replace the fit's own, by level."""
+    estimates = fit.effects[effect] if estimates is None else estimates
     sample, outcome = fit.sample, f"{effect} effect"
     formula = f"`{outcome}` ~ {covariates.strip().removeprefix('~')}"
     if by_level:
-        levels = _by_level(fit, effect, parse(formula), clusters).assign(**{outcome: fit.effects[effect]})
+        levels = _by_level(fit, effect, parse(formula), clusters).assign(**{outcome: estimates})
         return SecondStage(formula=formula, data=Frame(levels), keywords={"singletons": "keep"})
     values = np.full(sample.frame.size, np.nan)
-    values[sample.rows] = fit.effects[effect][fit.terms[effect].groups.codes]
+    values[sample.rows] = estimates[fit.terms[effect].groups.codes]
     inherited = {name: getattr(sample.options, name) for name in ("weights", "freq_weights", "panel", "engine")}
     keywords = inherited | {"subset": sample.selection.alive, "singletons": "keep"}
     return SecondStage(formula=formula, data=sample.frame.with_column(outcome, values), keywords=keywords)

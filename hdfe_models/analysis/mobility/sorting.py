@@ -23,6 +23,7 @@ def _ranked_effects(fit: Fit, name: str, bins: int) -> Ints:
 def sorting_shares(fit: Fit, bins: int) -> pd.DataFrame:
     """The share of rows in each pair of worker-effect and firm-effect bins."""
     fit.sample.workers_and_firms("The sorting plot")
+    fit.warn_if_incomparable("The sorting plot")
     worker, firm = fit.sample.network[:2]
     cells = _ranked_effects(fit, worker, bins) * bins + _ranked_effects(fit, firm, bins)
     shares = np.bincount(cells, fit.sample.weights, bins * bins).reshape(bins, bins)
@@ -41,11 +42,12 @@ def mover_paths(fit: Fit, window: int) -> pd.DataFrame:
     assert sample.scope.panel is not None
     sample.scope.panel.check_step("The movers' plot")
     changes = careers.changes(sample.workers_and_firms("The movers' plot")[1])
+    fit.warn_if_incomparable("The movers' plot")
     quartile = _ranked_effects(fit, sample.network[1], 4)[careers.order] + 1
     others: Floats = fit.index()
     for name in fit.terms.keys() - set(sample.network[:2]):
         others += fit.terms[name].expand(fit.effects[name])
-    outcome = (fit.fitted() + fit.latent_errors()[0] - others + others.mean())[careers.order]
+    outcome = (fit.outcome() - others + others.mean())[careers.order]
 
     offsets, unit = np.arange(-window, window), careers.unit
     moves = np.flatnonzero(changes)

@@ -1,0 +1,1 @@
+"""A Gibbs sampler for the outcomes that censoring hides."""

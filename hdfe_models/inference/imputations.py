@@ -1,0 +1,35 @@
+"""Rubin's (1987) rules for m imputations.
+
+The estimate is the mean. With `within` the mean of the covariances, and `between` the estimates' own covariance,
+
+    total = within + (1 + 1/m) between.
+
+The degrees of freedom are Barnard and Rubin's (1999), for the coefficient that the imputations leave least certain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_models.core.types import Floats
+from hdfe_models.inference.covariance import Covariance
+
+
+def imputation_variance(estimates: Floats) -> Floats:
+    """(1 + 1/m) between, for each entry of estimates that are stacked along the first axis."""
+    count = len(estimates)
+    return (1 + 1 / count) * estimates.var(axis=0, ddof=1) if count > 1 else np.zeros(estimates.shape[1:])
+
+
+def pool(estimates: Sequence[Floats], covariances: Sequence[Covariance]) -> tuple[Floats, Covariance]:
+    count, mean = len(estimates), np.mean(estimates, axis=0)
+    deviations = np.array(estimates) - mean
+    added = (1 + 1 / count) * deviations.T @ deviations / max(count - 1, 1)
+    total = np.mean([covariance.matrix for covariance in covariances], axis=0) + added
+    lost = float(np.max(added.diagonal() / np.maximum(total.diagonal(), 1e-300), initial=0))
+    df = covariances[0].df
+    if lost > 0:
+        observed = np.inf if df is None else (df + 1) / (df + 3) * df * max(1 - lost, 0.01)
+        df = 1 / (lost**2 / (count - 1) + 1 / observed)
+    return mean, replace(covariances[0], matrix=total, df=df)
