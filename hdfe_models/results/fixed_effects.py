@@ -1,35 +1,24 @@
 """Results of the linear model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.analysis.dynamics.correction import Settings, correct_dynamics
-from hdfe_models.analysis.dynamics.model import DYNAMIC_BIAS_NOTE
 from hdfe_models.analysis.gelbach.decomposition import gelbach
 from hdfe_models.analysis.prediction.new_data import predict
-from hdfe_models.errors import OptionError, UnsupportedError, check_choice, check_count
-from hdfe_models.fits.base import Fit
+from hdfe_models.errors import UnsupportedError
 from hdfe_models.inference.tests import HypothesisTest
-from hdfe_models.report.labels import CORRECTIONS
-from hdfe_models.results.assemble import with_covariance
 from hdfe_models.results.base import statistic
-from hdfe_models.results.effect_analysis import EffectsResults
+from hdfe_models.results.dynamics import DynamicResults
 from hdfe_models.results.gelbach import GelbachDecomposition
 
 
-class FixedEffectsResults(EffectsResults[Fit]):
+class FixedEffectsResults(DynamicResults):
     """Results of `FixedEffects.fit`, and of `bias_correct`."""
 
     ssr = statistic("ssr", "The weighted sum of squared residuals.")
-
-    @property
-    def correction(self) -> str | None:
-        """The bias correction that these results carry."""
-        return self._record.correction
 
     @property
     def mover_stayer_test(self) -> HypothesisTest | None:
@@ -43,59 +32,6 @@ class FixedEffectsResults(EffectsResults[Fit]):
         mobility groups.
         """
         return self.fittedvalues if exog is None else predict(self._fit("predict"), exog).series()
-
-    def bias_correct(
-        self,
-        method: str = "moment",
-        *,
-        draws: int = 399,
-        start: str = "observed",
-        periods: float | None = None,
-        seed: int = 0,
-        progress: bool | None = None,
-    ) -> "FixedEffectsResults":
-        """Correct the bias that unit effects give a lagged outcome's coefficient, and the other slopes with it.
-
-        Parameters
-        ----------
-        method : {"moment", "jackknife", "hk", "bootstrap"}
-            Jackknife and bootstrap also take several lags. The errors of "moment" and "jackknife"
-            are clustered by unit, unless this fit is clustered.
-        draws : int
-            For the bootstrap.
-        start : {"observed", "stationary"}
-            Where the bootstrap starts each run of periods: at the observed lag, or at the long-run mean.
-        periods : float, optional
-            T in the "hk" correction. By default, the sample's periods and the one lost to the lag.
-        seed, progress
-
-        Examples
-        --------
-        >>> import hdfe_models as hm
-        >>> df = hm.simulate(persistence=0.5)
-        >>> res = hm.model("lnw ~ L(lnw) + x | worker + firm + year", df, panel=("worker", "year")).fit()
-        >>> bool(res.params["L(lnw)"] < res.bias_correct("moment").params["L(lnw)"])
-        True
-        """
-        check_choice("method", method, CORRECTIONS)
-        check_choice("start", start, ("observed", "stationary"))
-        check_count("draws", draws, 2)
-        check_count("seed", seed, 0)
-        if periods is not None and not periods > 1:
-            raise OptionError(f"periods must be above one, not {periods!r}.")
-        source = self._source.in_memory("bias_correct")
-        settings = Settings(method=method, draws=draws, start=start, periods=periods, seed=seed, progress=progress)
-        fit, remarks = correct_dynamics(source.fit, settings)
-        notes = [note for note in self._record.notes if note != DYNAMIC_BIAS_NOTE] + remarks
-        estimate, request = fit.estimate, self._request
-        record = replace(
-            self._record, params=estimate.params, statistics=estimate.statistics, notes=tuple(notes), correction=method
-        )
-        if request.kind in ("HC2", "HC3"):
-            request = Request("HC1")
-        return FixedEffectsResults(
-            with_covariance(record, fit, request), replace(source, fit=fit), self._model, request
-        )
 
     def gelbach(
         self,
