@@ -217,7 +217,8 @@ class LatentOutcomes:
         if lost <= 0:
             return []
         note = (
-            f"{lost / len(rows):.1%} of the rows that inform the effects lie in levels of {intercepts[1].name} that are "
+            f"{lost / len(rows):.1%} of the rows that inform the effects lie in levels of "
+            f"{intercepts[1].name} that are "
             "connected only through always-censored ones. Their gap to the rest comes from the prior."
         )
         if lost > _UNLINKED_SHARE * len(rows):

@@ -15,7 +15,7 @@ from hdfe_models.estimators.mixed import STEP_TOL, MixedFit, Settings
 from hdfe_models.fits.base import terms_of
 from hdfe_models.fits.random_effects import fit_random_effects
 from hdfe_models.formula.spec import Formula
-from hdfe_models.models.base import Model, read_precision
+from hdfe_models.models.base import Model, advising_on_keywords, read_precision
 from hdfe_models.models.fixed_effects import FixedEffects
 from hdfe_models.results.assemble import alias_frames, new_record, with_covariance
 from hdfe_models.results.random_effects import RandomEffectsResults
@@ -50,6 +50,7 @@ class RandomEffects(Model):
             if one.size == two.size and one.groups.within(two.groups):
                 raise DataError(f"re({one.name}) and re({two.name}) group the rows alike. Drop one of the two.")
 
+    @advising_on_keywords
     def fit(
         self,
         method: str = "reml",

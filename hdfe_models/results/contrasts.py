@@ -56,6 +56,8 @@ def wald_test(record: Record, given: Any, use_f: bool | None) -> Any:
     wald, rank = quadratic_form(matrix @ record.params - constants, matrix @ record.covariance.matrix @ matrix.T)
     if rank < len(matrix):
         warn(f"The covariance of the {len(matrix)} restrictions has rank {rank}, so only that many are tested.")
+    if not rank:
+        wald, rank = np.nan, len(matrix)
     df = record.covariance.df
     if df is not None if use_f is None else use_f:
         return ContrastResults(F=wald / rank, df_denom=df or record.df_resid, df_num=rank)

@@ -21,7 +21,7 @@ from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT, Codes, Encoded, encode
 from hdfe_models.sample.evaluation import Memory, in_form
 from hdfe_models.sample.expressions import Scope, Variable
-from hdfe_models.sample.ids import plain_index
+from hdfe_models.sample.ids import comparable, plain_index
 
 MOST_DUMMIES, MOST_COLUMNS, MOST_CATEGORICAL_FACTORS = 1000, 10_000, 7
 _MANY_DUMMIES, _MANY_DUMMIES_CELLS = 300, 5e8
@@ -292,7 +292,9 @@ def _plain(levels: pd.Index) -> pd.Index:
 def _recoded(values: pd.Categorical, levels: pd.Index) -> pd.Categorical:
     """Matched by value, so that 3.0 finds 3."""
     plain = _plain(levels)
-    return pd.Categorical.from_codes(np.r_[plain.get_indexer(_plain(values.categories)), -1][values.codes], plain)
+    return pd.Categorical.from_codes(
+        np.r_[comparable(levels).get_indexer(comparable(values.categories)), -1][values.codes], plain
+    )
 
 
 def _check_dummies(term: str, effect: str, count: int, rows: int) -> None:

@@ -46,13 +46,13 @@ class Form(Enum):
 def in_form(series: pd.Series, form: Form) -> pd.Series:
     values = as_numbers(series)
     if values is None:
-        return without_blanks(series)
+        return without_blanks(series).copy()  # code may assign to it
     kind = series.dtype.kind
     if form is Form.TRUTH and np.isin(values[values == values], (0, 1)).all():
         return pd.Series(values == 1)
     is_long = kind in "iu" and np.fmax.reduce(np.abs(values, dtype=float), initial=0) >= _EXACT_IN_FLOATS
     if is_long and form is not Form.FLOAT:
-        return series
+        return series.copy()
     if form in (Form.INTEGER, Form.EXACT, Form.TRUTH) and kind in "biu" and not series.hasnans:
         return pd.Series(series.to_numpy(bool if kind == "b" and form is not Form.INTEGER else np.int64))
     return pd.Series(values.astype(float), copy=False)

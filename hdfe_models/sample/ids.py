@@ -142,7 +142,7 @@ def match_levels(known: pd.Index, frame: Frame, factors: Sequence[str]) -> Ints:
         column = frame.column(name)
         groups = _code(column)[0]
         own_codes, own = pd.factorize(known.get_level_values(position))
-        found = _comparable(own).get_indexer(_comparable(plain_index(column.take(groups.first_rows()))))
+        found = comparable(own).get_indexer(comparable(plain_index(column.take(groups.first_rows()))))
         parts.append(Groups(np.r_[own_codes, np.r_[found, -1][groups.codes]].astype(np.int32), len(own)))
     joint = cross(parts)
     position_of = np.full(joint.size + 1, -1)
@@ -150,7 +150,7 @@ def match_levels(known: pd.Index, frame: Frame, factors: Sequence[str]) -> Ints:
     return position_of[joint.codes[len(known) :]]
 
 
-def _comparable(levels: pd.Index) -> pd.Index:
+def comparable(levels: pd.Index) -> pd.Index:
     """Python objects compare 3 with 3.0 exactly, however large they are. A date must equal its midnight too."""
     objects = levels.astype(object)
     if objects.inferred_type == "date":
