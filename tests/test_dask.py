@@ -1,4 +1,5 @@
 import os
+from functools import reduce
 
 import dask.dataframe as dd
 import numpy as np
@@ -9,7 +10,8 @@ from distributed import Client, LocalCluster
 
 import hdfe_models as hm
 from hdfe_models.partitioned.runner import Runner
-from hdfe_models.partitioned.sizes import estimate_sizes
+from hdfe_models.partitioned.shuffle import id_hashes
+from hdfe_models.partitioned.sizes import estimated_size, sketch, unite_sketches
 from tests.dense import assert_same_fit
 
 
@@ -119,5 +121,10 @@ def test_sizes_are_estimated_however_the_rows_are_split():
     ids = np.arange(200_000)
     frame = pd.DataFrame({"many": ids // 2, "few": ids % 70, "text": (ids % 3).astype(str)})
     effects = [("many",), ("few",), ("few", "text")]
-    one, two = (estimate_sizes(dd.from_pandas(frame, parts), effects, Runner(lambda: None)) for parts in (1, 7))
+
+    def size(factors, parts):
+        hashes = id_hashes([frame[name] for name in factors])
+        return estimated_size(reduce(unite_sketches, map(sketch, np.array_split(hashes, parts))))
+
+    one, two = ([size(factors, parts) for factors in effects] for parts in (1, 7))
     assert one == two == [pytest.approx(100_000, rel=0.03), 70, 210]

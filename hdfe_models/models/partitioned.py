@@ -15,9 +15,11 @@ from hdfe_models.fits.base import FirstStages, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.formula.spec import Formula
 from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, moment_covariance, robust
-from hdfe_models.partitioned.fit import PartitionedFit, PartitionedSample
-from hdfe_models.partitioned.plan import Plan, unsupported
+from hdfe_models.partitioned.fit import PartitionedFit
+from hdfe_models.partitioned.plan import Plan
+from hdfe_models.partitioned.row_wise import unsupported
 from hdfe_models.partitioned.runner import Runner
+from hdfe_models.partitioned.sample import PartitionedSample
 from hdfe_models.report.record import Convergence, EffectInfo, Record
 from hdfe_models.results.assemble import alias_frames, sample_notes, warn_of_exact_fit
 from hdfe_models.results.sources import Saved, Source
@@ -38,7 +40,7 @@ class PartitionedModel:
             raise unsupported(request.kind, "Use HC1 or clustered errors.")
         plan = self._plan.clustered(list(request.groups.values()), self._data)
         with Progress("Passes over the partitions", show=progress) as bar:
-            sample = PartitionedSample(plan, self._data, self._options.singletons == "drop", Runner(bar.advance))
+            sample = PartitionedSample(plan, self._data, Runner(bar.advance))
             fit = PartitionedFit(sample, precision)
             record = self._record(fit, request.kind, precision)
         sample.runner.tick = lambda: None

@@ -1,7 +1,7 @@
 """One partition's share of the fit. Everything here runs on the workers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -15,16 +15,17 @@ from hdfe_models.core.types import Bools, Floats, Ints, or_ones, weighted
 from hdfe_models.estimators.basis import center, shift_by
 from hdfe_models.estimators.estimate import log_weight_sum
 from hdfe_models.inference.covariance import Sandwich, meats, subsets
-from hdfe_models.partitioned.pieces import Codes, Factors, Pairs, Piece, held_bytes, spanning_pairs
-from hdfe_models.partitioned.plan import Plan
+from hdfe_models.partitioned.pieces import Codes, Pairs, Piece, held_bytes, spanning_pairs
+from hdfe_models.partitioned.plan import Factors, Plan
 from hdfe_models.partitioned.runner import add
-from hdfe_models.sample.columns import stack
+from hdfe_models.sample.columns import Column, stack
 from hdfe_models.sample.design import Encoding
 from hdfe_models.solver.elimination import Elimination, lane_plan, to_block
 from hdfe_models.solver.schur import Schur
 from hdfe_models.solver.terms import Layout, Term
 
 PARTS = ("regressors", "instruments", "endogenous", "outcome")
+Levels = dict[tuple[str, str], pd.Index]  # by part and by the variable's key
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +33,6 @@ class Block:
     """The rows of the final sample, with the columns in the order of `PARTS`."""
 
     columns: Floats
-    names: list[tuple[str, str, str]]  # part, name and term
     groups: dict[Factors, Groups]
     primary_labels: pd.Index | None
     weights: Floats | None
@@ -41,24 +41,37 @@ class Block:
     __sizeof__ = held_bytes
 
 
+def _columns(piece: Piece, plan: Plan, rows: Ints, levels: Levels) -> list[tuple[str, Column]]:
+    designs, columns = piece.designs(plan), []
+    for part in (part for part in PARTS if part in designs):
+        encoding = Encoding({key: own for (owner, key), own in levels.items() if owner == part})
+        columns += [(part, column) for column in designs[part].build(rows, encoding)[0]]
+    return columns
+
+
+def first_row(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> Piece | None:
+    rows = np.flatnonzero(codes.alive(plan, dead))[:1]
+    return Piece(rows=1, frame=piece.frame.take(rows)) if piece.frame is not None and len(rows) else None
+
+
+def header(row: Piece, plan: Plan, levels: Levels) -> list[tuple[str, Column]]:
+    """Each column with its part of the formula, and without values. Given the levels, any one row tells."""
+    columns = _columns(row, plan, np.zeros(1, np.int32), levels)
+    return [(part, replace(column, values=np.empty(0), source=None, target=None)) for part, column in columns]
+
+
 def build_block(
     codes: Codes,
     piece: Piece,
     plan: Plan,
     dead: dict[Factors, Bools] | None,
     used: dict[Factors, Bools],
-    levels: dict[tuple[str, str], pd.Index],
+    levels: Levels,
 ) -> Block | None:
     rows = np.flatnonzero(codes.alive(plan, dead)).astype(np.int32)
     if not len(rows):
         return None
-    designs, columns, names = piece.designs(plan), [], []
-    for part in (part for part in PARTS if part in designs):
-        built = designs[part].build(
-            rows, Encoding({key: own for (owner, key), own in levels.items() if owner == part})
-        )[0]
-        columns += built
-        names += [(part, column.name, column.term) for column in built]
+    columns = _columns(piece, plan, rows, levels)
     groups = {
         factors: Groups((np.cumsum(own, dtype=np.int32) - 1)[codes.groups[factors].codes[rows]], int(own.sum()))
         for factors, own in used.items()
@@ -69,8 +82,7 @@ def build_block(
         labels = piece.labels[plan.primary][np.unique(codes.groups[plan.primary].codes[rows])]
     weights, frequency = (None if own is None else own[rows] for own in (piece.weights, piece.frequency))
     return Block(
-        columns=stack(columns, len(rows)),
-        names=names,
+        columns=stack([column for _, column in columns], len(rows)),
         groups=groups,
         primary_labels=labels,
         weights=weights,
@@ -78,18 +90,14 @@ def build_block(
     )
 
 
-def header(block: Block) -> tuple[list[tuple[str, str, str]], Floats]:
-    """The columns' names, and a rough centre for each."""
-    return block.names, center(
-        block.columns[:, :: max(block.columns.shape[1] // 255, 1)].copy(), None, True, None
-    ).shift
+def rough_centre(block: Block) -> Floats:
+    return center(block.columns[:, :: max(block.columns.shape[1] // 255, 1)].copy(), None, True, None).shift
 
 
-def totals(block: Block, plan: Plan) -> tuple[float, int, float, dict[Factors, Floats]]:
-    """Observations, primary levels, the log weights, and the weight of each shared level."""
+def totals(block: Block, plan: Plan) -> tuple[float, float, dict[Factors, Floats]]:
+    """Observations, the log weights, and the weight of each shared level."""
     return (
         or_ones(block.frequency, block.columns.shape[1]).sum(),
-        block.groups[plan.primary].size if plan.primary else 0,
         log_weight_sum(block.weights, block.frequency),
         {factors: groups.totals(block.weights) for factors, groups in block.groups.items() if factors != plan.primary},
     )

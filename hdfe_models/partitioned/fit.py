@@ -1,133 +1,36 @@
 """The driver's side: sum what the partitions give, solve, and send the solution back."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.decomposition.parts import RESIDUAL, assign
-from hdfe_models.core.groups import Components, Groups, components
 from hdfe_models.core.linalg import gram
 from hdfe_models.core.runtime import in_parallel
-from hdfe_models.core.types import Bools, Floats
+from hdfe_models.core.types import Floats
 from hdfe_models.errors import warn
 from hdfe_models.estimators.basis import Basis, Moments, factorize
 from hdfe_models.estimators.linear import Regression, two_stage
 from hdfe_models.fits.base import unconnected_message
-from hdfe_models.partitioned import blocks, pieces
-from hdfe_models.partitioned.pieces import Factors
-from hdfe_models.partitioned.plan import Plan, unsupported
-from hdfe_models.partitioned.runner import Runner
-from hdfe_models.sample.columns import Column
-from hdfe_models.sample.design import ordered_levels
+from hdfe_models.partitioned import blocks
+from hdfe_models.partitioned.row_wise import unsupported
+from hdfe_models.partitioned.sample import PartitionedSample
+from hdfe_models.sample.columns import bases_of
 from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.ids import sorted_if_possible
-from hdfe_models.sample.selection import SINGLETONS, NoRowsError
 from hdfe_models.solver.elimination import lane_plan, to_block
 from hdfe_models.solver.reduced import Precision, ReducedSystem
-from hdfe_models.solver.structure import center_effects, pairwise_rank
+from hdfe_models.solver.structure import center_effects
 
 _REFINEMENTS = 4
-
-
-class PartitionedSample:
-    """The sample as stored blocks, and how its effects overlap."""
-
-    def __init__(self, plan: Plan, data: Any, drop_singletons: bool, runner: Runner) -> None:
-        self.runner = runner
-        plan, partitions = plan.shuffled(data, runner)
-        self.plan = plan
-        read = runner.store(runner.map(pieces.read_piece, partitions, plan=plan))
-        self.rows_in_data, self.dropped = runner.fold(runner.map(pieces.row_counts, read))
-        labels = runner.fold(runner.map(pieces.shared_labels, read, plan=plan), pieces.unite_labels)
-        if labels is None:
-            raise NoRowsError(self.dropped, {})
-        codes = runner.store(runner.map(pieces.recode, read, labels=labels))
-        dead, used = self._prune(codes, labels, drop_singletons and bool(plan.effects))
-        self.labels = {factors: own[used[factors]] for factors, own in labels.items()}
-        distinct = runner.fold(
-            runner.map(pieces.categories, codes, read, plan=plan, dead=dead), pieces.unite_categories
-        )
-        levels = {key: ordered_levels(own) for key, own in distinct.items()}
-        self.blocks = runner.store(
-            runner.map(blocks.build_block, codes, read, plan=plan, dead=dead, used=used, levels=levels)
-        )
-        del read, codes
-
-        self.names, self.shift = runner.fold(self.map(blocks.header), lambda one, two: one)
-        nobs, primary_size, self.log_weights, self.totals = runner.fold(self.map(blocks.totals, plan=plan))
-        self.nobs = round(nobs)
-        self.sizes = {factors: len(own) for factors, own in self.labels.items()} | {plan.primary: primary_size}
-        self._link_effects()
-
-    def map(self, function: Callable[..., Any], **shared: Any) -> list[Any]:
-        return self.runner.map(function, self.blocks, **shared)
-
-    def _prune(
-        self, codes: list[Any], labels: Mapping[Factors, pd.Index], drop_singletons: bool
-    ) -> tuple[dict[Factors, Bools] | None, dict[Factors, Bools]]:
-        """Rounds of counting until no shared level has one row. Returns the dead levels and the used ones."""
-        shared = [factors for factors in self.plan.effects.values() if factors in labels]
-        dead = {factors: np.zeros(len(labels[factors]), bool) for factors in shared} if drop_singletons else None
-        while True:
-            rows, counts = self.runner.fold(self.runner.map(pieces.level_counts, codes, plan=self.plan, dead=dead))
-            if dead is None or not any((counts[factors] == 1).any() for factors in shared):
-                break
-            dead = {factors: counts[factors] <= 1 for factors in shared}
-        if lost := self.rows_in_data - sum(self.dropped.values()) - rows:
-            self.dropped = self.dropped | {SINGLETONS: lost}
-        if not rows:
-            raise NoRowsError(self.dropped, {})
-        return dead, {factors: own > 0 for factors, own in counts.items()}
-
-    def _link_effects(self) -> None:
-        plan = self.plan
-        ranked = sorted(plan.effects.items(), key=lambda item: (item[1] != plan.primary, -self.sizes[item[1]], item[0]))
-        effects, clusters = [factors for _, factors in ranked], plan.clusters.values()
-        pairs = {
-            *combinations(effects, 2),
-            *((own, cluster) for own in effects for cluster in clusters if cluster not in (own, plan.primary)),
-        }
-        linked = self.runner.fold(self.map(blocks.links, plan=plan, pairs=sorted(pairs)), pieces.unite_pairs)
-        self._components = {
-            pair: components(Groups(left, int(left.max()) + 1), Groups(right, self.sizes[pair[1]]))
-            for pair, (left, right) in linked.items()
-        }
-        self.active: dict[str, Factors] = {}
-        self.spanned: dict[str, str] = {}
-        for name, factors in ranked:
-            if spanning := next((other for other, own in self.active.items() if self._within(own, factors)), None):
-                self.spanned[name] = spanning
-            else:
-                self.active[name] = factors
-
-    def _within(self, finer: Factors, coarser: Factors) -> bool:
-        found = self._components.get((finer, coarser))
-        return finer == coarser or (found is not None and found.count == self.sizes[coarser])
-
-    def components(self, larger: str, smaller: str) -> Components:
-        return self._components[self.active[larger], self.active[smaller]]
-
-    def mobility_groups(self, effects: int = 2) -> int:
-        return max((self.components(*pair).count for pair in combinations(list(self.active)[:effects], 2)), default=1)
-
-    def rank(self, clusters: Sequence[Factors] = ()) -> int:
-        """Without the effects that are nested in a cluster variable; the constant stays."""
-        sizes = {
-            name: self.sizes[own]
-            for name, own in self.active.items()
-            if not any(self._within(own, cluster) for cluster in clusters)
-        }
-        return pairwise_rank(sizes, lambda *pair: self.components(*pair).count) or bool(self.active)
 
 
 class PartitionedFit:
     def __init__(self, sample: PartitionedSample, precision: Precision) -> None:
         self.sample, self.iterations, self.accuracy = sample, 0, 0.0
-        parts, self.names = [own[0] for own in sample.names], [own[1] for own in sample.names]
+        parts, self.names = sample.parts, [column.name for column in sample.columns]
         self.exogenous = parts.count("regressors")
         basis = self._project(precision, self.names.index(INTERCEPT) if INTERCEPT in self.names else None)
         self.regression, self.stages = two_stage(basis, self.exogenous, parts.count("instruments"))
@@ -171,6 +74,7 @@ class PartitionedFit:
             Moments(shift=shift, sums=sums, squares=squares, weight=float(weight), centered=has_constant),
             intercept,
             bool(sample.active),
+            bases_of(sample.columns),
         )
 
     def meats(self, regression: Regression) -> dict[tuple[str, ...], Floats]:
@@ -203,6 +107,11 @@ class PartitionedFit:
         )
 
     def effect_series(self) -> dict[str, pd.Series]:
+        return {name: series.copy() for name, series in self._effects.items()}
+
+    @cached_property
+    def _effects(self) -> dict[str, pd.Series]:
+        """Kept once fetched, so that they outlive the cluster."""
         sample, recovery = self.sample, self._recovery
         series = {name: pd.Series(own, sample.labels[sample.active[name]]) for name, own in recovery.shared.items()}
         local = sample.runner.gather(sample.map(blocks.primary_effects, recovery=recovery))
@@ -212,12 +121,10 @@ class PartitionedFit:
     def variance_decomposition(self, groups: Mapping[str, str | Sequence[str]] | None) -> pd.DataFrame:
         """The plug-in covariances of the parts."""
         sample = self.sample
-        columns = {
-            at: Column(name=self.names[at], term=sample.names[at][2], values=np.empty(0))
-            for at in self.regression.kept
-            if self.names[at] != INTERCEPT
-        }
-        parts = assign(groups, columns, sample.plan.effects, (name for own in sample.names for name in own[1:]))
+        columns = {at: sample.columns[at] for at in self.regression.kept if self.names[at] != INTERCEPT}
+        parts = assign(
+            groups, columns, sample.plan.effects, (name for own in sample.columns for name in (own.name, own.term))
+        )
         found = sample.runner.fold(sample.map(blocks.part_moments, recovery=self._recovery, parts=parts))
         weights, means, products = (np.array(own) for own in zip(*found, strict=True))
         between = means - weights @ means / weights.sum()

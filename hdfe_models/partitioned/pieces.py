@@ -1,25 +1,24 @@
 """One partition's share of settling the sample. Everything here runs on the workers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from hdfe_models.core.groups import Groups, components
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.errors import DataError
-from hdfe_models.partitioned.plan import Plan
-from hdfe_models.sample.build import build_sample, designs_of
+from hdfe_models.partitioned.plan import Factors, Plan
+from hdfe_models.partitioned.row_wise import unsupported
+from hdfe_models.partitioned.scope import PartitionScope
+from hdfe_models.sample.build import Inputs, designs_of
 from hdfe_models.sample.design import Design
-from hdfe_models.sample.expressions import Scope
-from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.graphs import drop_singletons
 from hdfe_models.sample.ids import code_ids, cross
-from hdfe_models.sample.selection import NoRowsError
+from hdfe_models.sample.ids import labels as labels_in
 
-Factors = tuple[str, ...]
+Categories = dict[tuple[str, str], pd.Series]  # by the formula's part and the variable's key
 Pairs = tuple[Ints, Ints]
 
 
@@ -39,7 +38,9 @@ class Piece:
     """A partition's complete rows in order of the primary effect, with codes of its own."""
 
     rows: int
-    dropped: dict[str, int]
+    dropped: dict[str, int] = field(default_factory=dict)
+    missing_in: dict[str, int] = field(default_factory=dict)
+    infinite: dict[str, Bools] = field(default_factory=dict)
     frame: pd.DataFrame | None = None
     groups: dict[Factors, Groups] = field(default_factory=dict)
     labels: dict[Factors, pd.Index] = field(default_factory=dict)
@@ -49,36 +50,48 @@ class Piece:
     __sizeof__ = held_bytes
 
     def designs(self, plan: Plan) -> dict[str, Design]:
-        return designs_of(plan.formula, Scope(Frame(self.frame), plan.namespace, None), plan.options.engine)
+        return designs_of(plan.formula, PartitionScope(self.frame, plan.namespace), plan.options.engine)
 
 
 def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
-    frame = Frame(partition)
-    missing = {
-        name: cross([code_ids(frame.column(own)) for own in factors]).codes < 0
-        for name, factors in plan.clusters.items()
-        if frame.size
-    }
+    """No column is built yet, as a partition may lack a base level. Missing rows are only counted."""
+    if not len(partition):
+        return Piece(rows=0)
+    scope = PartitionScope(partition, plan.namespace)
     try:
-        sample = build_sample(plan.formula, Scope(frame, plan.namespace, None), plan.options, missing)
-    except NoRowsError as empty:
-        return Piece(rows=frame.size, dropped=empty.dropped)
+        inputs = Inputs(plan.formula, scope, replace(plan.options, missing="drop"))
     except DataError as error:
         raise DataError(f"In one partition: {error}") from error
-    order = sample.groups(plan.primary).order()[0] if plan.primary else np.arange(sample.size)
-    return Piece(
-        rows=frame.size,
-        dropped=sample.selection.dropped,
-        frame=partition[list(plan.variables)].take(sample.rows[order]).reset_index(drop=True),
-        groups={factors: sample.groups(factors).take(order) for factors in plan.groupings},
-        labels={factors: sample.levels(factors) for factors in plan.groupings},
-        weights=None if sample.weights is None else sample.weights[order],
-        frequency=None if sample.frequency is None else sample.frequency[order],
+    selection, groupings = inputs.selection, dict(inputs.groupings)
+    for name, factors in plan.clusters.items():
+        if factors not in groupings:
+            groupings[factors] = cross([code_ids(scope.frame.column(column)) for column in factors])
+        selection.drop_missing(name, groupings[factors].codes < 0)
+    # Every partition lists the variables in the order in which they are checked, so their sum does too.
+    checked = [name for design in inputs.designs.values() for name in design.required()]
+    checked += [name for factors in plan.effects.values() for name in factors]
+    checked += [*filter(None, (plan.options.freq_weights, plan.options.weights)), *plan.clusters]
+    counts = Piece(
+        rows=len(partition), dropped=selection.dropped, missing_in=dict.fromkeys(checked, 0) | selection.missing_in
+    )
+    if not selection.alive.any():
+        return counts
+    rows = groupings[plan.primary].order(selection.alive)[0] if plan.primary else selection.rows()
+    groups = {factors: groupings[factors].take(rows) for factors in plan.groupings}
+    return replace(
+        counts,
+        infinite={name: mask[rows] for name, mask in inputs.infinite.items() if mask.any()},
+        frame=partition[list(plan.variables)].take(rows).reset_index(drop=True),
+        groups=groups,
+        labels={factors: labels_in(scope.frame, factors, rows[own.first_rows()]) for factors, own in groups.items()},
+        weights=None if inputs.weights is None else inputs.weights[rows],
+        frequency=None if inputs.frequency is None else inputs.frequency[rows],
     )
 
 
-def row_counts(piece: Piece) -> tuple[int, dict[str, int]]:
-    return piece.rows, piece.dropped
+def row_counts(piece: Piece) -> tuple[int, dict[str, int], dict[str, int], dict[str, int]]:
+    """All rows, the dropped ones by reason, and the missing and the infinite ones by variable."""
+    return piece.rows, piece.dropped, piece.missing_in, {name: int(own.sum()) for name, own in piece.infinite.items()}
 
 
 def shared_labels(piece: Piece, plan: Plan) -> dict[Factors, pd.Index] | None:
@@ -124,33 +137,48 @@ def recode(piece: Piece, labels: dict[Factors, pd.Index]) -> Codes | None:
     return Codes(len(piece.frame), groups, piece.frequency)
 
 
-def level_counts(codes: Codes, plan: Plan, dead: dict[Factors, Bools] | None) -> tuple[int, dict[Factors, Ints]]:
-    """The rows that are left, and each shared level's count, in which a repeated row counts twice."""
+def level_counts(codes: Codes, plan: Plan, dead: dict[Factors, Bools] | None) -> tuple[int, int, dict[Factors, Ints]]:
+    """The rows and primary levels that are left, and each shared level's count, where a repeated row counts twice."""
     alive = codes.alive(plan, dead)
     copies = None if codes.frequency is None else np.minimum(codes.frequency[alive], 2)
-    return int(alive.sum()), {
-        factors: np.bincount(groups.codes[alive], copies, groups.size).astype(np.int64)
-        for factors, groups in codes.groups.items()
-        if factors != plan.primary
-    }
+    primary = np.count_nonzero(np.bincount(codes.groups[plan.primary].codes[alive])) if plan.primary else 0
+    return (
+        int(alive.sum()),
+        int(primary),
+        {
+            factors: np.bincount(groups.codes[alive], copies, groups.size).astype(np.int64)
+            for factors, groups in codes.groups.items()
+            if factors != plan.primary
+        },
+    )
 
 
-def categories(
-    codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None
-) -> dict[tuple[str, str], pd.Series]:
+def infinite_terms(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> dict[str, int]:
+    alive = codes.alive(plan, dead)
+    return {name: int(rows[alive].sum()) for name, rows in piece.infinite.items()}
+
+
+def categories(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> Categories | None:
+    """The values of each categorical variable in its column's own type, which decides their order."""
     rows = np.flatnonzero(codes.alive(plan, dead))
-    return {
-        (part, key): own for part, design in piece.designs(plan).items() for key, own in design.distinct(rows).items()
-    }
+    if not len(rows):
+        return None
+    distinct = {}
+    for part, design in piece.designs(plan).items():
+        variables = design.variables()
+        for key in design.categorical:
+            values = design.scope.series(variables[key].name).take(rows)
+            distinct[part, key] = values.drop_duplicates().rename(variables[key].label)
+    return distinct
 
 
-def unite_categories(one: dict[Any, pd.Series], two: dict[Any, pd.Series]) -> dict[Any, pd.Series]:
-    def unite(left: pd.Series, right: pd.Series) -> pd.Series:
-        if isinstance(left.dtype, pd.CategoricalDtype):
-            return pd.Series(union_categoricals([left, right], ignore_order=True)).drop_duplicates()
-        return pd.concat([left, right]).drop_duplicates()
-
-    return {key: unite(own, two[key]) for key, own in (one | two).items()} if one.keys() == two.keys() else one | two
+def unite_categories(one: Categories, two: Categories) -> Categories:
+    for key in one.keys() ^ two.keys():
+        raise unsupported(
+            f"{(one | two)[key].name}, which gives numbers in some partitions and categories in others,",
+            "Make it a column of one type.",
+        )
+    return {key: pd.concat([values, two[key]]).drop_duplicates() for key, values in one.items()}
 
 
 def spanning_pairs(left: Ints, right: Ints, left_is_local: bool = False) -> Pairs:

@@ -9,17 +9,18 @@ from typing import Any
 
 import dask
 
+from hdfe_models.errors import UnsupportedError
+
 _FAN_IN = 4
 
 
-def _has_client() -> bool:
+def _current_client() -> Any:
     try:
         from distributed import get_client
 
-        get_client()
+        return get_client()
     except (ImportError, ValueError):
-        return False
-    return True
+        return None
 
 
 def add(one: Any, two: Any) -> Any:
@@ -38,8 +39,9 @@ class Runner:
 
     def __init__(self, tick: Callable[[], None]) -> None:
         self.tick = tick
+        self._client = _current_client()
         # The local scheduler would hold stored partitions in this process, so they go to disk.
-        self._folder = None if _has_client() else tempfile.TemporaryDirectory(prefix="hdfe_models-")
+        self._folder = None if self._client else tempfile.TemporaryDirectory(prefix="hdfe_models-")
         self._files = 0
 
     def map(self, function: Callable[..., Any], *partitions: Sequence[Any], **shared: Any) -> list[Any]:
@@ -65,10 +67,19 @@ class Runner:
         return list(self._run(dask.compute, *tasks))
 
     def _run(self, action: Callable[..., Any], *tasks: Any) -> Any:
-        with warnings.catch_warnings():
-            # Scattered data would be lost with its worker; data in the graph can be sent again.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            found = action(*tasks)
+        if self._client is None:
+            # A client that was opened since may not see this machine's files.
+            found = action(*tasks, scheduler="threads" if _current_client() else None)
+        elif self._client.status != "running":
+            raise UnsupportedError(
+                "The Dask client that held this fit's partitions is closed. Fit again, and save the results or "
+                "read their effects before it closes. The coefficients and the summary are still there."
+            )
+        else:
+            with warnings.catch_warnings():
+                # Scattered data would be lost with its worker; data in the graph can be sent again.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                found = action(*tasks, scheduler=None if _current_client() is self._client else self._client)
         self.tick()
         return found
 

@@ -47,7 +47,7 @@ def build_sample(
         if infinite[complete.alive if name in scope.frame else sample.rows].any():
             raise infinite_error(name, int(np.count_nonzero(infinite & complete.alive)))
     if required is None:
-        _check_outcome_is_apart(formula)
+        check_outcome_is_apart(formula)
         warn_if_still_apart(sample)
     sample.required = required or {}
     return sample
@@ -57,7 +57,7 @@ def designs_of(formula: Formula, scope: Scope, engine: str) -> dict[str, Design]
     return {part: Design(formula, part, scope, engine) for part in formula.terms}
 
 
-def _check_outcome_is_apart(formula: Formula) -> None:
+def check_outcome_is_apart(formula: Formula) -> None:
     (outcome,) = formula.terms["outcome"]
     for part, terms in formula.terms.items():
         if part != "outcome" and any(outcome.members <= term.members for term in terms):

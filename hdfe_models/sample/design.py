@@ -67,7 +67,7 @@ class Design:
             term for term in [*earlier, *self._terms] if not self._is_numeric(term) or term.members in margins
         ]
         self._coded = self._coded if coded else []
-        for factor in listed.squared if like is None else ():
+        for factor in listed.squared if like is None and scope.is_whole else ():
             if factor in self._readings and self._readings[factor].numbers is not None:
                 label = self._readings[factor].label
                 warn(f"{label} times itself is just {label} in a formula. For its square, write I({factor.text}**2).")
@@ -185,7 +185,7 @@ class Design:
         bases = self._base_levels(encoding.levels)
         built: dict[Term, list[Column]] = {}
         for term, indices in zip(self._coded, encoded.positions[len(constant) :], strict=True):
-            _check_dummies(self._label(term), "a column that holds it", len(indices), len(rows))
+            check_dummies(self._label(term), "a column that holds it", len(indices), len(rows))
             built[term] = []
             for index in indices:
                 if sparse.issparse(matrix):
@@ -247,7 +247,7 @@ class Design:
                     widths[factor] = self._width(reading, data, levels)
             names = [reading.variables[key].label for reading in readings for key in reading.categorical]
             width = math.prod(widths.get(factor, 1) for factor in term.factors)
-            _check_dummies(self._label(term), ":".join(names) or "a column that holds it", width, len(data))
+            check_dummies(self._label(term), ":".join(names) or "a column that holds it", width, len(data))
             if len(names) > MOST_CATEGORICAL_FACTORS:
                 raise DataError(
                     f"{self._label(term)} crosses over {MOST_CATEGORICAL_FACTORS} categories. "
@@ -297,7 +297,7 @@ def _recoded(values: pd.Categorical, levels: pd.Index) -> pd.Categorical:
     )
 
 
-def _check_dummies(term: str, effect: str, count: int, rows: int) -> None:
+def check_dummies(term: str, effect: str, count: int, rows: int) -> None:
     if count > MOST_DUMMIES or (count > _MANY_DUMMIES and count * rows > _MANY_DUMMIES_CELLS):
         raise DataError(
             f"{term} has {count:,} levels, too many for dummies. Absorb it instead by moving it behind the bar: "

@@ -41,6 +41,8 @@ class Scope:
     Code runs once, on the whole frame, before any row is dropped. It thus equals a column made beforehand.
     """
 
+    is_whole = True  # False for one partition of a frame, which cannot judge a column
+
     def __init__(self, frame: Frame, namespace: Mapping[str, Any], panel: PanelNames | None) -> None:
         self.frame = frame
         # A notebook's matrix called I, or its number called C, must not hide the function.
@@ -162,7 +164,7 @@ class Scope:
             index = self.frame.index if level[1] is None else self.frame.index.get_level_values(int(level[1]))
             self._computed[head] = pd.Series(index.to_flat_index(), name=head)
             return with_attributes(self._placeholder(Variable(head, head), form), parts[1:])
-        if isinstance(value, np.ndarray | pd.Series) and value.shape == (self.frame.size,):
+        if self.is_whole and isinstance(value, np.ndarray | pd.Series) and value.shape == (self.frame.size,):
             if is_callers:
                 self._computed[f"@{head}"], head = self.frame.aligned(value, head), f"@{head}"
             else:

@@ -88,7 +88,7 @@ def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Nume
         numbers = None
     else:
         numbers = require_numbers(series) if numeric else as_numbers(series)
-        if numbers is None and not (is_computed and is_row_wise):
+        if numbers is None and scope.is_whole and not (is_computed and is_row_wise):
             check_regressor(series)
     if label == INTERCEPT and like is None and (numbers is None or (numbers != 1).any()):
         raise DataError(f"The column {INTERCEPT!r} has the name of the model's constant. Rename it.")

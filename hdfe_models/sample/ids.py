@@ -41,6 +41,12 @@ def code_ids(series: pd.Series) -> Groups:
     return _without_blanks(groups, levels)
 
 
+def mark_reviewed(series: pd.Series) -> pd.Series:
+    """Keep `code_ids` from warning about a column whose levels are reviewed elsewhere."""
+    _reviewed[id(series)] = series
+    return series
+
+
 def missing_rows(series: pd.Series) -> Bools:
     """The rows that are missing or blank."""
     series = canonical(series)

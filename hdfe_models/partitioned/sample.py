@@ -1,0 +1,160 @@
+"""The driver's side of settling the sample: all that no single partition can tell."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.core.groups import Components, Groups, components
+from hdfe_models.core.types import Bools
+from hdfe_models.errors import DataError, counted
+from hdfe_models.partitioned import blocks, pieces
+from hdfe_models.partitioned.plan import Factors, Plan
+from hdfe_models.partitioned.runner import Runner
+from hdfe_models.partitioned.shuffle import shuffled
+from hdfe_models.partitioned.survey import survey
+from hdfe_models.sample.categories import as_categories
+from hdfe_models.sample.design import check_dummies, infinite_error
+from hdfe_models.sample.ids import mark_reviewed
+from hdfe_models.sample.selection import SINGLETONS, NoRowsError
+from hdfe_models.solver.structure import pairwise_rank
+
+_REASONS = ("subset", "missing", "zero weight", SINGLETONS)
+
+
+class PartitionedSample:
+    """The sample as stored blocks, and how its effects overlap."""
+
+    def __init__(self, plan: Plan, data: Any, runner: Runner) -> None:
+        self.runner = runner
+        data = plan.select(data)
+        types, primary = survey(data, plan, runner)
+        while True:
+            self.plan = plan = replace(plan, primary=primary)
+            read = runner.store(runner.map(pieces.read_piece, shuffled(data, plan, types), plan=plan))
+            codes, dead, used = self._settle_rows(read)
+            # The largest effect takes the constant. Dropped rows can make it another than the survey expected.
+            ranked = sorted(plan.effects, key=lambda name: (-self.sizes[plan.effects[name]], name))
+            if not ranked or plan.effects[ranked[0]] == primary:
+                break
+            primary = plan.effects[ranked[0]]
+        levels = self._settle_columns(codes, read, dead)
+        self.blocks = runner.store(
+            runner.map(blocks.build_block, codes, read, plan=plan, dead=dead, used=used, levels=levels)
+        )
+        del read, codes
+
+        self.shift = runner.fold(self.map(blocks.rough_centre), _first)
+        nobs, self.log_weights, self.totals = runner.fold(self.map(blocks.totals, plan=plan))
+        self.nobs = round(nobs)
+        self._link_effects()
+
+    def map(self, function: Callable[..., Any], **shared: Any) -> list[Any]:
+        return self.runner.map(function, self.blocks, **shared)
+
+    def _settle_rows(self, read: list[Any]) -> tuple[list[Any], dict[Factors, Bools] | None, dict[Factors, Bools]]:
+        """Returns the partitions' codes, the levels that pruning removed, and those in use."""
+        plan, runner = self.plan, self.runner
+        self.rows_in_data, dropped, missing_in, infinite = runner.fold(runner.map(pieces.row_counts, read))
+        self.dropped = {reason: dropped[reason] for reason in sorted(dropped, key=_REASONS.index)}
+        missing_in = {name: count for name, count in missing_in.items() if count}
+        for name, count in missing_in.items() if plan.options.missing == "raise" else ():
+            raise DataError(f"{name} is missing in {counted(count, 'row')}. Fill them in, or pass missing='drop'.")
+        labels = runner.fold(runner.map(pieces.shared_labels, read, plan=plan), pieces.unite_labels)
+        if labels is None:
+            raise NoRowsError(self.dropped, missing_in)
+        codes = runner.store(runner.map(pieces.recode, read, labels=labels))
+        dead, used = self._prune(codes, labels)
+        if any(infinite.values()):  # a computed term may be infinite in rows that go anyway
+            left = runner.fold(runner.map(pieces.infinite_terms, codes, read, plan=plan, dead=dead))
+            for name, count in infinite.items():
+                if count and (name in plan.variables or left[name]):
+                    raise infinite_error(name, count)
+        return codes, dead, used
+
+    def _prune(
+        self, codes: list[Any], labels: Mapping[Factors, pd.Index]
+    ) -> tuple[dict[Factors, Bools] | None, dict[Factors, Bools]]:
+        """Rounds of counting until no shared level has one row. Returns the dead levels and the used ones."""
+        plan, runner = self.plan, self.runner
+        shared = [factors for factors in plan.effects.values() if factors in labels]
+        drops_singletons = plan.options.singletons == "drop" and bool(plan.effects)
+        dead = {factors: np.zeros(len(labels[factors]), bool) for factors in shared} if drops_singletons else None
+        while True:
+            self.rows, primary_size, counts = runner.fold(runner.map(pieces.level_counts, codes, plan=plan, dead=dead))
+            if dead is None or not any((counts[factors] == 1).any() for factors in shared):
+                break
+            dead = {factors: counts[factors] <= 1 for factors in shared}
+        if lost := self.rows_in_data - sum(self.dropped.values()) - self.rows:
+            self.dropped = self.dropped | {SINGLETONS: lost}
+        if not self.rows:
+            raise NoRowsError(self.dropped, {})
+        used = {factors: own > 0 for factors, own in counts.items()}
+        self.labels = {factors: own[used[factors]] for factors, own in labels.items()}
+        self.sizes = {factors: len(own) for factors, own in self.labels.items()} | {plan.primary: primary_size}
+        return dead, used
+
+    def _settle_columns(self, codes: list[Any], read: list[Any], dead: dict[Factors, Bools] | None) -> blocks.Levels:
+        """Name the columns, and refuse too many before any is built. Returns the categories' levels."""
+        plan, runner = self.plan, self.runner
+        distinct = runner.fold(
+            runner.map(pieces.categories, codes, read, plan=plan, dead=dead), pieces.unite_categories
+        )
+        levels, reviewed = {}, set(plan.ids)
+        for key, values in distinct.items():
+            levels[key] = as_categories(mark_reviewed(values) if values.name in reviewed else values).cat.categories
+            reviewed.add(values.name)
+        row = runner.fold(runner.map(blocks.first_row, codes, read, plan=plan, dead=dead), _first)
+        header = blocks.header(row, plan, levels)
+        self.parts, self.columns = [part for part, _ in header], [column for _, column in header]
+        for term, count in Counter(column.term for column in self.columns).items():
+            check_dummies(term, "a column that holds it", count, self.rows)
+        return levels
+
+    def _link_effects(self) -> None:
+        plan = self.plan
+        ranked = sorted(plan.effects.items(), key=lambda item: (item[1] != plan.primary, -self.sizes[item[1]], item[0]))
+        effects, clusters = [factors for _, factors in ranked], plan.clusters.values()
+        pairs = {
+            *combinations(effects, 2),
+            *((own, cluster) for own in effects for cluster in clusters if cluster not in (own, plan.primary)),
+        }
+        linked = self.runner.fold(self.map(blocks.links, plan=plan, pairs=sorted(pairs)), pieces.unite_pairs)
+        self._components = {
+            pair: components(Groups(left, int(left.max()) + 1), Groups(right, self.sizes[pair[1]]))
+            for pair, (left, right) in linked.items()
+        }
+        self.active: dict[str, Factors] = {}
+        self.spanned: dict[str, str] = {}
+        for name, factors in ranked:
+            if spanning := next((other for other, own in self.active.items() if self._within(own, factors)), None):
+                self.spanned[name] = spanning
+            else:
+                self.active[name] = factors
+
+    def _within(self, finer: Factors, coarser: Factors) -> bool:
+        found = self._components.get((finer, coarser))
+        return finer == coarser or (found is not None and found.count == self.sizes[coarser])
+
+    def components(self, larger: str, smaller: str) -> Components:
+        return self._components[self.active[larger], self.active[smaller]]
+
+    def mobility_groups(self, effects: int = 2) -> int:
+        return max((self.components(*pair).count for pair in combinations(list(self.active)[:effects], 2)), default=1)
+
+    def rank(self, clusters: Sequence[Factors] = ()) -> int:
+        """Without the effects that are nested in a cluster variable; the constant stays."""
+        sizes = {
+            name: self.sizes[own]
+            for name, own in self.active.items()
+            if not any(self._within(own, cluster) for cluster in clusters)
+        }
+        return pairwise_rank(sizes, lambda *pair: self.components(*pair).count) or bool(self.active)
+
+
+def _first(one: Any, _: Any) -> Any:
+    return one

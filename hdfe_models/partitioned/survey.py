@@ -1,0 +1,134 @@
+"""The first pass over a Dask frame: its columns' real types, their spelling, and the effect with most levels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_models.core.types import Keys
+from hdfe_models.errors import DataError
+from hdfe_models.partitioned.column_types import STRING_ADVICE, TEXT, Held, conformed, plain
+from hdfe_models.partitioned.plan import Factors, Plan
+from hdfe_models.partitioned.runner import Runner
+from hdfe_models.partitioned.shuffle import columns_of, id_hashes
+from hdfe_models.partitioned.sizes import estimated_size, sketch, unite_sketches
+from hdfe_models.sample.build import designs_of
+from hdfe_models.sample.expressions import Scope
+from hdfe_models.sample.frames import Frame, as_numbers
+from hdfe_models.sample.ids import code_ids, missing_rows
+from hdfe_models.sample.selection import NoRowsError
+
+_MOST_EXAMPLES = 5000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Findings:
+    held: dict[str, Held]
+    examples: dict[str, pd.Series]  # distinct values; all of them for ids that are text
+    sketches: dict[Factors, Keys]
+
+
+def survey(data: Any, plan: Plan, runner: Runner) -> tuple[dict[str, Any], Factors]:
+    """Returns each column's type and the largest effect. Warns and refuses as a frame in memory would."""
+    findings = runner.fold(runner.map(_look, data.to_delayed(), plan=plan), _Uniter(plan.ids))
+    if findings is None:
+        raise NoRowsError({}, {})
+    types = {name: _settled_type(name, held, plan) for name, held in findings.held.items()}
+    _check_terms(plan, findings.examples, types)
+    for name in plan.ids:
+        if len(examples := findings.examples[name]):
+            code_ids(conformed(examples, findings.held[name].common_type(name)).rename(name))  # for its warnings
+    effects = [plan.effects[name] for name in sorted(plan.effects)]
+    if len(effects) < 2:
+        return types, effects[0] if effects else ()
+    # An interaction is at least as fine as its parts, which an estimate of the sizes could miss.
+    finest = [factors for factors in effects if not any(set(factors) < set(other) for other in effects)]
+    return types, max(finest, key=lambda factors: estimated_size(findings.sketches[factors]))
+
+
+def _look(partition: pd.DataFrame, plan: Plan) -> _Findings | None:
+    if not len(partition):
+        return None
+    columns = columns_of(partition, plan.columns, plan.index_names)
+    values = {name: plain(column) for name, column in columns.items()}
+    effects = plan.effects.values() if len(plan.effects) > 1 else ()
+    held = {name: Held.of(columns[name], values[name]) for name in columns}
+    # The categories of a mere id mean nothing, and may be millions.
+    held |= {name: replace(held[name], categories=()) for name in set(plan.ids) - {*plan.variables, *plan.filters}}
+    return _Findings(
+        held=held,
+        examples={name: _examples(values[name], name, name in plan.ids) for name in columns},
+        sketches={factors: sketch(id_hashes([values[name] for name in factors])) for factors in effects},
+    )
+
+
+def _examples(values: pd.Series, name: str, is_id: bool) -> pd.Series:
+    if values.dtype != TEXT and values.dtype != object:
+        if values.dtype.kind in "iuf" and is_id and values.notna().any():  # the largest tells whether ids are rounded
+            return values.take([values.abs().argmax()])
+        return values.take([values.notna().argmax()]).dropna()
+    try:
+        distinct = values.drop_duplicates().dropna()
+    except TypeError as error:
+        raise DataError(
+            f"Column {name!r} of the Dask frame cannot be read ({error}). Use numbers or strings."
+        ) from error
+    distinct = distinct[~missing_rows(distinct)]
+    return distinct if is_id else distinct.iloc[:_MOST_EXAMPLES]
+
+
+@dataclass(frozen=True)
+class _Uniter:
+    ids: list[str]
+
+    def __call__(self, one: _Findings, two: _Findings) -> _Findings:
+        return _Findings(
+            held={name: held | two.held[name] for name, held in one.held.items()},
+            examples={name: self._examples(name, own, two.examples[name]) for name, own in one.examples.items()},
+            sketches={factors: unite_sketches(own, two.sketches[factors]) for factors, own in one.sketches.items()},
+        )
+
+    def _examples(self, name: str, one: pd.Series, two: pd.Series) -> pd.Series:
+        if not len(one) or not len(two):
+            return one if len(one) else two
+        distinct = pd.concat([one, two], ignore_index=True).drop_duplicates()
+        return distinct if name in self.ids else distinct.iloc[:_MOST_EXAMPLES]
+
+
+def _settled_type(name: str, held: Held, plan: Plan) -> Any:
+    dtype = held.common_type(name)
+    if not held.categories:
+        return dtype
+    if not held.has_plain:
+        return held.category_type(name)
+    is_bare = any(factor.name == name for terms in plan.formula.terms.values() for factor in terms.factors)
+    if is_bare and as_numbers(pd.Series([], dtype=dtype)) is not None:
+        raise DataError(
+            f"Column {name!r} holds categories in some partitions of the Dask frame and numbers in others. "
+            f"Write C({name}) for dummies, or convert it with astype(float) for a slope."
+        )
+    return dtype
+
+
+def _check_terms(plan: Plan, examples: dict[str, pd.Series], types: dict[str, Any]) -> None:
+    """Read the formula on a small frame that has every column's examples, for the checks that a partition skips."""
+    distinct = {name: examples[name].iloc[:_MOST_EXAMPLES].reset_index(drop=True) for name in plan.variables}
+    if not all(map(len, distinct.values())):
+        return  # a column has no value at all, which the partitions will report
+    rows = np.arange(max(map(len, distinct.values()), default=1))
+    frame = pd.DataFrame(
+        {name: conformed(values, types[name]).array.take(rows % len(values)) for name, values in distinct.items()}
+    )
+    # The caller's arrays are look-up tables here, so the frame must not have the length of one.
+    lengths = {
+        len(value) for value in plan.namespace.values() if isinstance(value, np.ndarray | pd.Series) and value.ndim
+    }
+    while len(frame) in lengths:
+        frame = pd.concat([frame, frame.iloc[:1]], ignore_index=True)
+    try:
+        designs_of(plan.formula, Scope(Frame(frame), plan.namespace, None), plan.options.engine)
+    except DataError as error:
+        if "stored as text" not in str(error):
+            raise
+        raise DataError(f"{error} {STRING_ADVICE}") from error
