@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.core.types import Keys
-from hdfe_models.errors import DataError
+from hdfe_models.errors import DataError, warn
 from hdfe_models.partitioned.column_types import STRING_ADVICE, TEXT, Held, conformed, plain
 from hdfe_models.partitioned.plan import Factors, Plan
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.shuffle import columns_of, id_hashes
 from hdfe_models.partitioned.sizes import estimated_size, sketch, unite_sketches
+from hdfe_models.sample.blanks import is_blank
 from hdfe_models.sample.build import designs_of
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame, as_numbers
@@ -36,6 +37,8 @@ def survey(data: Any, plan: Plan, runner: Runner) -> tuple[dict[str, Any], Facto
         raise NoRowsError({}, {})
     types = {name: _settled_type(name, held, plan) for name, held in findings.held.items()}
     _check_terms(plan, findings.examples, types)
+    for name in plan.variables:
+        _warn_if_made_text(data, name, findings.examples[name])
     for name in plan.ids:
         if len(examples := findings.examples[name]):
             code_ids(conformed(examples, findings.held[name].common_type(name)).rename(name))  # for its warnings
@@ -109,6 +112,27 @@ def _settled_type(name: str, held: Held, plan: Plan) -> Any:
             f"Write C({name}) for dummies, or convert it with astype(float) for a slope."
         )
     return dtype
+
+
+def _warn_if_made_text(data: Any, name: str, examples: pd.Series) -> None:
+    """As text, 10 sorts before 9 and so becomes the base level, and True is no longer a number."""
+    if examples.dtype != TEXT or not examples.str.fullmatch(r"True|False|-?\d+(?:\.\d+)?").all():
+        return
+    if pd.to_numeric(examples.sort_values().astype(object), errors="coerce").is_monotonic_increasing:
+        return  # the order is that of the numbers
+    for step in data.expr.walk():
+        if type(step).__name__ not in ("FromPandas", "ArrowStringConversion"):
+            continue
+        # Dask has no public record of the types before it converted them. A pandas frame still has its rows.
+        source = getattr(step.frame, "_data" if type(step).__name__ == "FromPandas" else "_meta", None)
+        if not isinstance(source, pd.DataFrame) or name not in source.columns or source[name].dtype != object:
+            continue
+        if not any(isinstance(value, str) and not is_blank(value) for value in source[name].iloc[:_MOST_EXAMPLES]):
+            warn(
+                f"{name!r} held Python objects and now holds text such as {examples.iloc[0]!r}, which may change its "
+                f"base level and its terms' names. {STRING_ADVICE} Or give the column a numeric type first."
+            )
+            return
 
 
 def _check_terms(plan: Plan, examples: dict[str, pd.Series], types: dict[str, Any]) -> None:
