@@ -103,6 +103,10 @@ def totals(block: Block, plan: Plan) -> tuple[float, float, dict[Factors, Floats
     )
 
 
+def effect_groups(block: Block, effects: Sequence[Factors]) -> list[Groups]:
+    return [block.groups[factors] for factors in effects]
+
+
 def links(block: Block, plan: Plan, pairs: Sequence[tuple[Factors, Factors]]) -> dict[tuple[Factors, Factors], Pairs]:
     codes = {factors: groups.codes for factors, groups in block.groups.items()}
     return {(left, right): spanning_pairs(codes[left], codes[right], left == plan.primary) for left, right in pairs}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -21,8 +22,11 @@ from hdfe_models.sample.categories import as_categories
 from hdfe_models.sample.design import check_dummies, infinite_error
 from hdfe_models.sample.ids import mark_reviewed
 from hdfe_models.sample.selection import SINGLETONS, NoRowsError
+from hdfe_models.solver.rank import refined_rank
 from hdfe_models.solver.structure import pairwise_rank
+from hdfe_models.solver.terms import Term
 
+_MOST_ROWS_FOR_RANK = 5_000_000
 _REASONS = ("subset", "missing", "zero weight", SINGLETONS)
 
 
@@ -153,7 +157,22 @@ class PartitionedSample:
             for name, own in self.active.items()
             if not any(self._within(own, cluster) for cluster in clusters)
         }
-        return pairwise_rank(sizes, lambda *pair: self.components(*pair).count) or bool(self.active)
+        counted_rank = pairwise_rank(sizes, lambda *pair: self.components(*pair).count) or bool(self.active)
+        if len(sizes) < 3 or self.rows > _MOST_ROWS_FOR_RANK:
+            return counted_rank
+        return refined_rank([Term(name, self._all_groups[name]) for name in sizes], counted_rank)
+
+    @cached_property
+    def _all_groups(self) -> dict[str, Groups]:
+        """Each effect's codes over all rows. Counting pairs of effects can miss what three of them share."""
+        gathered = self.runner.gather(self.map(blocks.effect_groups, effects=list(self.active.values())))
+        by_effect = zip(*filter(None, gathered), strict=True)
+        united = {}
+        for (name, factors), parts in zip(self.active.items(), by_effect, strict=True):
+            starts = np.cumsum([0, *(part.size for part in parts[:-1])]) * (factors == self.plan.primary)
+            codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=True)])
+            united[name] = Groups(codes.astype(np.int32), self.sizes[factors])
+        return united
 
 
 def _first(one: Any, _: Any) -> Any:

@@ -284,17 +284,29 @@ def test_the_effect_that_is_largest_in_the_sample_takes_the_constant(panel):
     assert_as_in_memory("lnw ~ x | worker + year", joined(by_year(panel)), panel, subset="worker < 4")
 
 
+def test_what_three_effects_share_costs_no_degree_of_freedom(panel):
+    df = panel.assign(age=panel.year - 1970 - panel.worker % 12)  # a trend is in the cohort, the age and the year
+    expected = len(df) - np.linalg.matrix_rank(
+        pd.get_dummies(df[["worker", "age", "year"]].astype(str)).to_numpy(float)
+    )
+    res = hm.model("lnw ~ 1 | worker + age + year", joined(by_year(df)), singletons="keep").fit()
+    assert res.df_resid == expected
+
+
 def test_a_cluster_and_what_outlives_it(panel, tmp_path):
-    text, frame = "lnw ~ grade + era | name + firm", joined(cut(panel, np.random.default_rng(0)))
+    text, frame = (
+        "lnw ~ grade + era | name + firm",
+        joined([retyped(part, np.random.default_rng(seed)) for seed, part in panel.groupby("treated")]),
+    )
     with (
         LocalCluster(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster),
     ):
-        assert_as_in_memory(text, frame, panel)
-        fetched, left = hm.model(text, frame).fit(), hm.model(text, frame).fit()
+        fetched, left = hm.model(text, frame).fit(), hm.model("lnw ~ grade | worker", dd.from_pandas(panel, 1)).fit()
         firms = fetched.effects["firm"]
+    pd.testing.assert_series_equal(fetched.params, hm.model(text, panel).fit().params)
     pd.testing.assert_series_equal(pickle.loads(pickle.dumps(fetched)).effects["firm"], firms)
     assert "grade" in left.summary().as_text()
-    for attempt in (lambda: left.save(tmp_path / "fit"), lambda: left.effects["firm"], lambda: pickle.dumps(left)):
+    for attempt in (lambda: left.save(tmp_path / "fit"), lambda: left.effects["worker"], lambda: pickle.dumps(left)):
         with pytest.raises(hm.HDFEError, match=r"client .* is closed"):
             attempt()
