@@ -138,6 +138,7 @@ class LatentOutcomes:
             intercepts.values(), key=lambda term: (not sides or term.name != sides[0].name, -term.size, term.name)
         )
         workers, *others = ranked or [Term("", Groups(np.zeros(sample.size, np.int32), 1))]
+        others.sort(key=lambda term: term.groups.within(workers.groups))  # or a match would take its firm's share
         return workers, others + [term for term in structure.slopes if term.values is not None and term.values.any()]
 
     def _cells(self, by: str | None) -> Groups:
@@ -179,7 +180,7 @@ class LatentOutcomes:
         regression = least_squares(basis)
         weights = or_ones(self.sample.weights, self.sample.size)
         return Slopes(
-            regressors=columns[regression.kept] - basis.moments.shift[regression.kept, None],
+            regressors=(columns - columns.mean(axis=1, keepdims=True))[regression.kept],
             at_limits=regression.params,
             response=regression.bread @ stacked[:-1, self._censored] * weights[self._censored],
             root=regression.to_params * np.sqrt(weights.mean()),

@@ -11,7 +11,6 @@ from hdfe_models.sample import code
 from hdfe_models.sample.expressions import Scope
 
 _TAKE_TABLES = {"isin", "map", "replace", "digitize"}
-_SUM_OVER_ROWS = {"matmul", "vecdot"}  # ufuncs, unlike np.dot
 _TAKE_LISTS = {"select", "startswith", "endswith"}
 
 
@@ -34,9 +33,6 @@ def row_wise_columns(tree: ast.expr, scope: Scope, condition: bool = False) -> l
         bound = bound.args[0]
     if (node := code.across_rows(bound, scope.functions)) is not None:
         raise _needs_other_rows(scope.label(node))
-    for node in filter(code.placeholders, expressions_in(bound)):
-        if isinstance(getattr(node, "op", None), ast.MatMult) or code.function_name(node) in _SUM_OVER_ROWS:
-            raise _needs_other_rows(scope.label(node))
     for node, may_be_list in _constants(bound):
         try:
             value = eval(ast.unparse(node), code.HELPERS | dict(scope.functions))

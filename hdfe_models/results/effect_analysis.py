@@ -219,7 +219,6 @@ class EffectsResults(Results[FitType]):
         effect, imputing = resolve_effect(effect, fit.terms), Imputing(draws=imputations, given=given, seed=seed)
         ours = fit.completed(imputing if fit.hides_outcomes or not other._source.hides_outcomes else Imputing())
         count, theirs = other._source.completed_effects(imputing)
-        other._source.warn_if_incomparable("The correlation")
         if other._record.statistics.get("censored_share") and not other._source.hides_outcomes:
             warn("The other fit is censored but has no rows to complete, so its top effects are missing or too low.")
         return correlate(

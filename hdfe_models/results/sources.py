@@ -48,9 +48,6 @@ class Source:
     def decompose(self, split: Split) -> Decomposed:
         return decompose(self.in_memory("This variance decomposition").fit, split)
 
-    def warn_if_incomparable(self, statistic: str) -> None:
-        """Only the rows can tell."""
-
     def portable(self) -> "Source":
         """What a pickle carries."""
         return self
@@ -73,13 +70,16 @@ class InMemory(Source):
 
     def completed_effects(self, imputing: Imputing) -> tuple[int, Callable[[int], dict[str, pd.Series]]]:
         completed = self.fit.completed(imputing if self.hides_outcomes else Imputing())
-        return completed.count, lambda number: completed.fit(number).effect_series()
+
+        def effects(number: int) -> dict[str, pd.Series]:
+            fit = completed.fit(number)
+            fit.warn_if_incomparable("The correlation")
+            return fit.effect_series()
+
+        return completed.count, effects
 
     def mask(self) -> Bools:
         return self.fit.sample.selection.alive
-
-    def warn_if_incomparable(self, statistic: str) -> None:
-        self.fit.warn_if_incomparable(statistic)
 
 
 @dataclass(frozen=True, eq=False)

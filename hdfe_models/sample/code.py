@@ -92,6 +92,8 @@ def across_rows(tree: ast.expr, namespace: Mapping[str, Any]) -> ast.expr | None
             is_row_wise = id(node) in methods or node.attr in ("str", "dt", "values") or _is_accessor(node.value)
         elif isinstance(node, ast.Subscript):
             is_row_wise = _is_accessor(node.value)
+        elif isinstance(node, ast.BinOp):
+            is_row_wise = not isinstance(node.op, ast.MatMult)
         elif isinstance(node, ast.Compare):
             is_row_wise = not any(map(_looks_among_rows, node.ops, node.comparators))
         else:
@@ -113,7 +115,8 @@ def _is_row_wise_call(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
     name, function, subject = function_name(call), resolve(call.func, namespace), operand(call)
     is_method = isinstance(call.func, ast.Attribute) and subject is call.func.value
     is_library = is_method or str(getattr(function, "__module__", "")).startswith(("numpy", "pandas"))
-    if isinstance(function, np.ufunc) or any(function is known for known in _ROW_WISE_FUNCTIONS):
+    is_elementwise = isinstance(function, np.ufunc) and function.signature is None
+    if is_elementwise or any(function is known for known in _ROW_WISE_FUNCTIONS):
         return True
     if is_method and subject is not None and _is_accessor(subject):
         return name not in ("cat", "get_dummies")

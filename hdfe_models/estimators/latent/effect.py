@@ -56,8 +56,12 @@ class EffectSampler:
         if self._cells.counts().min() < _FEWEST_LEVELS_PER_CELL:
             self._cells = replace(self._cells, codes=np.zeros(term.size, np.int32), size=1)
         # The mean of a slope, or of an effect inside or around each worker, cannot tell a worker's type.
-        nested = term.groups.within(model.workers) or model.workers.within(term.groups)
-        self.is_sorted_on = term.values is None and not nested
+        is_match = term.values is None and term.groups.within(model.workers)
+        self.is_sorted_on = term.values is None and not is_match and not model.workers.within(term.groups)
+        self._informs = np.ones(term.size)  # ω
+        if is_match:  # a stayer's one match cannot be told from θ, and would only slow the chain
+            owner = model.workers.codes[term.groups.first_rows()]
+            self._informs, variance = 1.0 * (np.bincount(owner)[owner] > 1), variance / 25
         self._scale = 1.0 if term.values is None else float(np.mean(term.values**2)) or 1.0
         self._floor = 1e-4 * variance / self._scale
         self.levels, self.sorting = np.zeros(term.size), 0.0
@@ -130,8 +134,8 @@ class EffectSampler:
             self.means = self._cells.means(self.levels) + np.sqrt(self.variances / counts) * rng.normal(
                 size=len(counts)
             )
-        squares = self._cells.sums((self.levels - self.means[self._cells.codes]) ** 2)
-        self.variances = draw_variances(squares, counts, self._floor, rng)
+        squares = self._cells.sums((self.levels - self.means[self._cells.codes]) ** 2, self._informs)
+        self.variances = draw_variances(squares, self._cells.sums(self._informs), self._floor, rng)
 
     def _current(self, variances: Variances, load: float) -> _Posterior:
         parameters = np.r_[variances.of_errors, variances.of_workers, load**2]
