@@ -47,22 +47,19 @@ def test_tobit_equals_a_dense_maximisation(small, effects):
         return approx_fprime(theta, by_row, epsilon=1e-5, centered=True)
 
     theta = optimize.root(lambda theta: scores(theta).sum(axis=0), np.r_[np.linalg.lstsq(x, y)[0], -1]).x
-    bread = np.linalg.inv(-approx_fprime(theta, lambda theta: scores(theta).sum(axis=0), epsilon=1e-4, centered=True))[
-        :2
-    ]
-    res = model.fit("tobit")
+    inverse = np.linalg.inv(-approx_fprime(theta, lambda theta: scores(theta).sum(axis=0), epsilon=1e-4, centered=True))
+    res = model.fit("tobit", cov_type="nonrobust")
     np.testing.assert_allclose(
         [*res.params[-2:], res.sigma, res.llf], [*theta[:2], np.exp(theta[-1]), by_row(theta).sum()], rtol=1e-6
     )
-    np.testing.assert_allclose(res.bse[-2:] ** 2, bread.diagonal(), rtol=1e-4)
-    np.testing.assert_allclose(
-        model.fit("tobit", cov_type="HC0").bse[-2:] ** 2, ((bread @ scores(theta).T) ** 2).sum(axis=1), rtol=1e-4
-    )
+    sandwich = ((inverse @ scores(theta).T) ** 2).sum(axis=1)
+    for fit, variances in ((res, inverse.diagonal()), (model.fit("tobit", cov_type="HC0"), sandwich)):
+        np.testing.assert_allclose(np.r_[fit.bse[-2:], fit.sigma_se / fit.sigma] ** 2, variances[[0, 1, -1]], rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_without_censoring_it_is_least_squares(small, method):
-    linear = hm.model("lnw ~ x + tenure | worker + firm", small, weights="w").fit()
+    linear = hm.model("lnw ~ x + tenure | worker + firm", small, weights="w").fit(cov_type="HC1")
     far = small.lnw.mean() + 40 * small.lnw.std()
     with pytest.warns(hm.HDFEWarning, match="No row reaches"):
         res = hm.model(
@@ -70,8 +67,7 @@ def test_without_censoring_it_is_least_squares(small, method):
         ).fit(method)
     np.testing.assert_allclose(res.params, linear.params, rtol=1e-8)
     np.testing.assert_allclose(res.predict(which="observed"), linear.fittedvalues, atol=1e-7)
-    if method == "fils":
-        np.testing.assert_allclose(res.bse, linear.bse, rtol=1e-6)
+    np.testing.assert_allclose(res.bse, linear.bse, rtol=1e-6)
 
 
 @dropping_levels
@@ -168,7 +164,7 @@ def test_bad_limits(small):
     cap = float(np.float32(1.7)) + 1e-8
     with pytest.warns(hm.HDFEWarning, match="within rounding"):
         hm.model(f"censored(lnw, upper={cap}) ~ x", small.assign(lnw=np.minimum(small.lnw, cap).astype("float32")))
-    with pytest.warns(hm.HDFEWarning, match="predicts the censoring"):
+    with pytest.warns(hm.HDFEWarning, match="predicts the censoring perfectly"):
         hm.model("censored(lnw, upper=cap) ~ x + top", small.assign(top=small.lnw > small.cap + 0.2)).fit("tobit")
 
 

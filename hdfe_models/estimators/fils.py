@@ -5,7 +5,7 @@ The model, `index`, `side` and `depth` are those of tobit.py. Each iteration tak
     draws  = -Φ⁻¹(u Φ(depth))               a standard normal, given that it exceeds -depth
     filled = index + side σ draws           uncensored rows keep their outcome
     index  = the least-squares fit of filled on the regressors and effects
-    σ²     = rss / df_resid                 df_resid counts the effects
+    σ²     = rss / df_resid                 df_resid counts the effects, each row's leverage at its sampling weight
 
 Three things differ from the paper. Its formula for a lower limit has a slip; here `side` mirrors the upper one.
 With fresh draws the iterates never settle, so they are averaged after a burn-in, until the Monte Carlo error of
@@ -23,8 +23,7 @@ from hdfe_models.core.linalg import combine, dot, scaled_inverse
 from hdfe_models.core.runtime import in_parallel, spans, thread_count
 from hdfe_models.core.types import Floats, Keys
 from hdfe_models.errors import ConvergenceError, counted
-from hdfe_models.estimators.estimate import Estimate
-from hdfe_models.estimators.tobit import CensoredLikelihood, Point
+from hdfe_models.estimators.tobit import CensoredEstimate, CensoredLikelihood, Point
 from hdfe_models.estimators.truncated import draw_beyond
 
 _FEWEST_AVERAGED = 30
@@ -42,12 +41,12 @@ class Schedule:
 
 def fils(
     likelihood: CensoredLikelihood,
-    df_resid: int,
+    df_resid: float,
     keys: Keys,
     frequency: Floats | None,
     schedule: Schedule,
     tick: Callable[[], None],
-) -> tuple[Estimate, Floats]:
+) -> tuple[CensoredEstimate, Floats]:
     """The estimate, and the trace of (coefficients, σ) by iteration."""
     # A rough Tobit fit is next to where the chain settles, and gives the scale for the stopping rule.
     start, step, _ = likelihood.maximize(np.sqrt(likelihood.nobs) / 100, 100, tick)
@@ -98,9 +97,9 @@ def fils(
         index += sums.popitem()[1] / (len(trace) - first)
     point = Point(index=index, slopes=mean[:-1], sigma=float(mean[-1]))
     del chain
-    step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7))
+    step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7), effects_only=True)
     history = np.array(trace) @ report.T + np.r_[likelihood.linear.regression.params, 0]
-    estimate = likelihood.estimate(point, step, len(trace), reached, noise)
+    estimate = likelihood.estimate(point, step, len(trace), reached, df_resid, noise)
     gap = np.abs(report[:-1, :-1] @ (point.slopes - start.slopes)) / errors[:-1]
     extra = {"burn_in": float(first), "gap_to_tobit": float(gap.max(initial=0))}
     return replace(estimate, statistics=estimate.statistics | extra), history
@@ -110,7 +109,7 @@ def _chain(
     likelihood: CensoredLikelihood,
     regressors: Floats,
     point: Point,
-    df_resid: int,
+    df_resid: float,
     keys: Keys,
     frequency: Floats | None,
     seed: int,

@@ -24,14 +24,14 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from hdfe_models.core.linalg import combine, dot, gram, scaled_inverse
-from hdfe_models.core.types import NO_FLOATS, Floats
+from hdfe_models.core.types import NO_FLOATS, Floats, or_ones
 from hdfe_models.errors import ConvergenceError, DataError, counted
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.problem import Solved
 from hdfe_models.estimators.truncated import slope_and_curvature
 from hdfe_models.inference.covariance import Sandwich
 
-_LEAST_CURVATURE = 1e-9  # keeps levels far beyond a limit in the weighted system
+LEAST_CURVATURE = 1e-9  # keeps levels far beyond a limit in the weighted system
 STEP_TOL = 1e-5  # in standard errors
 
 
@@ -57,8 +57,14 @@ class Step:
     pull: Floats  # the score of each row's index once the step is taken
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CensoredEstimate(Estimate):
+    sigma_sandwich: Sandwich  # on the same scores as the slopes'
+
+
 class CensoredLikelihood:
-    """The outcome is clipped to its limits, and `side` is -1, 0 or 1. Weights multiply the log-likelihood."""
+    """The outcome is clipped to its limits, and `side` is -1, 0 or 1. Weights multiply the log-likelihood,
+    and sum to `nobs`."""
 
     def __init__(self, linear: Solved, outcome: Floats, side: np.ndarray, nobs: int) -> None:
         self.nobs = nobs
@@ -94,9 +100,14 @@ class CensoredLikelihood:
         tails = dot(self.censored_weights, log_ndtr(self.depth(point)))
         return density - self.uncensored * float(np.log(2 * np.pi * point.sigma**2)) / 2 + tails
 
-    def newton_step(self, point: Point, tol: float) -> Step:
+    def point_at(self, params: Floats, fixed_part: Floats, sigma: float) -> Point:
+        regression = self.linear.regression
+        slopes = np.linalg.solve(regression.to_params, params - regression.params).astype(float)
+        return Point(index=fixed_part - self.level, slopes=slopes, sigma=sigma)
+
+    def newton_step(self, point: Point, tol: float, effects_only: bool = False) -> Step:
         ratio, curvature = slope_and_curvature(self.depth(point))
-        curvature = np.maximum(curvature, _LEAST_CURVATURE)
+        curvature = np.maximum(curvature, LEAST_CURVATURE)
         weights = np.ones(len(self.outcome)) if self.weights is None else self.weights.copy()
         weights[self.censored] *= curvature
         working = (self.outcome - point.index) / point.sigma
@@ -111,8 +122,7 @@ class CensoredLikelihood:
         information, score = products[:-1, :-1] * np.outer(flip, flip), products[:-1, -1] * flip
         information[-1, -1] += self.uncensored * point.sigma**2
         score[-1] += self.uncensored * point.sigma
-        inverse = scaled_inverse(information)
-        change = inverse @ score
+        change = np.zeros(len(score)) if effects_only else scaled_inverse(information) @ score
         left = combine(np.r_[-change * flip, 1], columns)
         moved = np.subtract(working, left, out=working)
         gain = dot(moved, moved, weights) + self.uncensored * (point.sigma * change[-1]) ** 2
@@ -129,17 +139,24 @@ class CensoredLikelihood:
             pull=left,
         )
 
-    def maximize(self, step_tol: float, maxiter: int, tick: Callable[[], None]) -> tuple[Point, Step, int]:
-        """From least squares, whose residual is still among the columns; so call this once."""
+    def maximize(
+        self,
+        step_tol: float,
+        maxiter: int,
+        tick: Callable[[], None],
+        start: Point | None = None,
+        effects_only: bool = False,
+    ) -> tuple[Point, Step, int]:
+        """By default from least squares, whose residual is among the columns only until the first step."""
         first_sigma = float(np.sqrt(self.linear.regression.rss / self.nobs))
-        point = Point(index=self.outcome - self.columns[-2], slopes=np.zeros(self.count), sigma=first_sigma)
+        point = start or Point(index=self.outcome - self.columns[-2], slopes=np.zeros(self.count), sigma=first_sigma)
         size = np.inf
         llf, exact = self.log_likelihood(point), self.linear.solver.precision.tol
         for iteration in range(1, maxiter + 1):
             # Far from the top a rough solve gives as good a step.
             tol = float(np.clip(1e-2 * size / np.sqrt(self.nobs), exact, max(1e-5, exact)))
             step = None  # frees the last one first
-            step = self.newton_step(point, tol)
+            step = self.newton_step(point, tol, effects_only)
             size, length = max(step.size, step.gain / np.sqrt(self.nobs)), 1.0
             while length > 1e-8:
                 precision = 1 / point.sigma + length * step.precision
@@ -173,42 +190,71 @@ class CensoredLikelihood:
         jacobian[:-1, -1] = -point.slopes * point.sigma
         return jacobian
 
+    def rsquared(self, point: Point, df: float) -> float:
+        """Of least squares on the completed outcome, with both sums of squares at their expectations."""
+        ratio, curvature = slope_and_curvature(self.depth(point))
+        completed = self.outcome.copy()
+        completed[self.censored] = point.index[self.censored] + self.side * point.sigma * ratio
+        if self.linear.regression.basis.moments.centered:
+            completed -= np.average(completed, weights=self.weights)
+        hidden = point.sigma**2 * dot(self.censored_weights, 1 - curvature)
+        return 1 - point.sigma**2 * df / (dot(completed, completed, self.weights) + hidden)
+
     def estimate(
-        self, point: Point, step: Step, iterations: int, accuracy: float, noise: Floats | None = None
-    ) -> Estimate:
-        """`step` is the latest, taken at or next to the point; `noise` is the Monte Carlo covariance."""
-        regression = self.linear.regression
+        self,
+        point: Point,
+        step: Step,
+        iterations: int,
+        accuracy: float,
+        df: float,
+        noise: Floats | None = None,
+        lost: Floats | None = None,
+    ) -> CensoredEstimate:
+        """`step` is the latest, taken at or next to the point, and `df` what divides the residuals' squares in σ².
+
+        `noise` is the Monte Carlo covariance, and `lost` each row's part in the degrees of freedom of the effects.
+        """
+        regression, weights = self.linear.regression, or_ones(self.weights, len(self.outcome))
         scores = self.columns[:-1]
         scores *= step.pull
-        density_score = np.full(len(self.outcome), point.sigma) if self.weights is None else self.weights * point.sigma
+        density_score = weights * point.sigma
         density_score[self.censored] = 0
         scores[-1] = density_score - scores[-1]
-        inverse, jacobian = scaled_inverse(step.information), self.jacobian(point)
-        to_params = regression.to_params @ jacobian[:-1]
+        # A σ above the peak's is the peak of llf + (degrees of freedom lost) log σ, whose information is smaller.
+        information = step.information.copy()
+        information[-1, -1] -= np.clip(scores[-1].sum() / point.sigma, 0, self.uncensored) * point.sigma**2
+        if lost is not None:
+            scores[-1] -= lost * point.sigma
+        for score in scores:  # off the peak they do not sum to zero, which large clusters would take for variance
+            score -= weights * (score.sum() / self.nobs)
+        inverse, jacobian = scaled_inverse(information), self.jacobian(point)
         noise = np.zeros(inverse.shape) if noise is None else noise
-        extra = regression.to_params @ noise[:-1, :-1] @ regression.to_params.T
-        sandwich = Sandwich(
-            design=scores,
-            residual=np.ones(len(density_score)),
-            bread=to_params @ inverse,
-            classical=to_params @ inverse @ to_params.T,
-            extra=extra,
-        )
+
+        def sandwich_of(report: Floats) -> Sandwich:
+            bread = report @ jacobian @ inverse
+            classical = bread @ jacobian.T @ report.T
+            return Sandwich(
+                design=scores, residual=ones, bread=bread, classical=classical, extra=report @ noise @ report.T
+            )
+
+        ones = np.ones(len(weights))
+        sandwich = sandwich_of(np.c_[regression.to_params, np.zeros(self.count)])
         statistics = {
+            "rsquared": self.rsquared(point, df),
             "sigma": point.sigma,
-            "sigma_se": float(np.sqrt(point.sigma**4 * inverse[-1, -1] + noise[-1, -1])),
             "scale": point.sigma**2,
             "llf": self.log_likelihood(point),
-            # A regressor that predicts the censoring loses all of its information as its slope runs off.
+            # A regressor that nearly predicts the censoring loses its information as its slope runs off.
             "least_information": float(np.linalg.eigvalsh(step.information[:-1, :-1]).min(initial=1)),
         }
         params = regression.params + regression.to_params @ point.slopes
         residual, fixed_part = self.outcome - point.index, point.index + self.level
-        return Estimate(
+        return CensoredEstimate(
             kept=regression.kept,
             dropped=regression.dropped,
             params=params,
             sandwich=sandwich,
+            sigma_sandwich=sandwich_of(np.eye(self.count + 1)[-1:]),
             residual=residual,
             statistics=statistics,
             iterations=iterations,
@@ -217,6 +263,6 @@ class CensoredLikelihood:
         )
 
 
-def tobit(likelihood: CensoredLikelihood, maxiter: int, tick: Callable[[], None]) -> Estimate:
+def tobit(likelihood: CensoredLikelihood, maxiter: int, tick: Callable[[], None]) -> CensoredEstimate:
     point, step, iterations = likelihood.maximize(STEP_TOL, maxiter, tick)
-    return likelihood.estimate(point, step, iterations, step.size)
+    return likelihood.estimate(point, step, iterations, step.size, likelihood.nobs)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.dynamics.notes import random_effects_lag_notes
 from hdfe_models.core.progress import Progress
 from hdfe_models.errors import DataError, check_choice, check_count, warn
 from hdfe_models.estimators.mixed import STEP_TOL, MixedFit, Settings
@@ -107,6 +108,7 @@ class RandomEffects(Model):
             fit, mixed, controls = fit_random_effects(sample, precision, settings)
         variances = fit.variances
         notes = _notes(mixed, list(fit.blups)) + (controls.notes if controls else [])
+        notes += random_effects_lag_notes(fit)
         record = new_record(fit, STEP_TOL, notes, controls.dropped if controls else None)
         table = {"variance": mixed.variances, "se": mixed.errors, "simulation_error": mixed.simulation_errors}
         parameters, llf = fit.parameters + len(variances), record.statistics["llf"]

@@ -15,7 +15,9 @@ METHODS = {
     "ifgls": ("IFGLS", "Random effects by iterated feasible GLS"),
     "ordered_probit": ("Ordered probit", "Ordered probit"),
 }
+# The choices of the linear model's bias_correct, and then every correction that results can carry.
 CORRECTIONS = {"jackknife": "Jackknife", "hk": "HK", "bootstrap": "Bootstrap", "moment": "Moment"}
+CORRECTION_LABELS = CORRECTIONS | {"analytical": "Analytical"}
 STATISTICS = {
     "rsquared": "R²",
     "rsquared_adj": "Adjusted R²",

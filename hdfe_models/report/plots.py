@@ -153,3 +153,17 @@ def trace(values: pd.Series, burn_in: int, ax: Any) -> Any:
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
+
+
+def profiles(curves: Sequence[tuple[str, pd.DataFrame]], outcome: str, alpha: float, ax: Any) -> Any:
+    ax = _axes(ax)
+    for position, (name, curve) in enumerate(curves):
+        colour, dashes = _style(position)["color"], ("-", "--", "-.", ":")[position % 4]
+        ax.plot(curve["estimate"], color=colour, linestyle=dashes, label=_text(name))
+        ax.fill_between(curve.index, curve["low"], curve["high"], color=colour, alpha=0.15, linewidth=0)
+    values = curves[0][1].index
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xlabel(_text(values.name))
+    ax.set_ylabel(_text(f"Change in {outcome} from {values.name} = {values[0]:.4g}"))
+    ax.legend(frameon=False, title=f"With {100 * (1 - alpha):g}% intervals", alignment="left")
+    return ax

@@ -9,7 +9,7 @@ from hdfe_models.formula.names import Identity, find, identity, term_identity
 from hdfe_models.report import numbers
 from hdfe_models.report.adapters import record_of
 from hdfe_models.report.grid import Grid, Header, runs
-from hdfe_models.report.labels import CORRECTIONS, METHODS, STATISTICS, covariance_label, statistic
+from hdfe_models.report.labels import CORRECTION_LABELS, METHODS, STATISTICS, covariance_label, statistic
 from hdfe_models.report.numbers import Cell, Number, decimal, fixed, number
 from hdfe_models.report.record import Record
 from hdfe_models.report.table import Table
@@ -296,7 +296,9 @@ def _design_rows(records: list[Record], label_of: Callable[[str], str]) -> list[
     if set(methods) != {"OLS"}:
         rows.append(["Estimator", *methods])
     if any(record.correction for record in records):
-        rows.append(["Bias correction", *(CORRECTIONS.get(record.correction or "", "None") for record in records)])
+        rows.append(
+            ["Bias correction", *(CORRECTION_LABELS.get(record.correction or "", "None") for record in records)]
+        )
     if len({covariance_label(record.covariance) for record in records}) > 1:
         kinds = [_labelled_covariance(record, label_of).replace("clustered by", "by") for record in records]
         rows.append(["Standard errors", *kinds])

@@ -4,7 +4,7 @@ from itertools import zip_longest
 
 from hdfe_models.errors import counted
 from hdfe_models.report.grid import Grid
-from hdfe_models.report.labels import CORRECTIONS, METHODS, STATISTICS, covariance_label, statistic
+from hdfe_models.report.labels import CORRECTION_LABELS, METHODS, STATISTICS, covariance_label, statistic
 from hdfe_models.report.numbers import Cell, Number, count, fixed, number
 from hdfe_models.report.record import Record
 from hdfe_models.report.table import Table
@@ -20,7 +20,7 @@ def summarize(record: Record, alpha: float, digits: int) -> Table:
     notes += [f"Dropped {name}: {reason}." for name, reason in record.dropped.items()]
     title = METHODS[record.method][1]
     if record.correction:
-        title += f", bias-corrected ({CORRECTIONS[record.correction]})"
+        title += f", bias-corrected ({CORRECTION_LABELS[record.correction]})"
     return Table([grid for grid in grids if grid.rows], title, notes=[*notes, *record.notes])
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import Groups, check_numbered, components
+from hdfe_models.core.groups import Groups, check_numbered, components, count_components
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.sample.ids import cross
@@ -77,6 +77,15 @@ def weak_links(workers: Groups, firms: Groups) -> WeakLinks:
 def censored_throughout(groups: Groups, side: np.ndarray) -> Bools:
     """The levels whose rows are all censored on the same side; `side` is -1, 0 or 1 by row."""
     return np.abs(groups.sums(side.astype(float))) == groups.counts()
+
+
+def linked_only_outside(left: Groups, right: Groups, rows: Ints) -> int:
+    """How many more components these rows form on their own than they do with the other rows' links."""
+    alone = count_components(left.take(rows), right.take(rows))
+    if alone == 1:
+        return 0
+    linked = components(left, right).of_right[right.codes[rows]]
+    return alone - int(np.count_nonzero(np.bincount(linked)))
 
 
 def separated(left: Groups, right: Groups, side: np.ndarray) -> Bools:

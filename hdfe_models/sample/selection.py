@@ -14,6 +14,7 @@ from hdfe_models.sample.ids import missing_rows
 
 SINGLETONS = "singletons"
 CENSORED_LEVELS = "censored throughout"
+SEPARATED = "separated"
 _REMEDIES = {
     SINGLETONS: "Every row is alone in some level; absorb fewer effects, or pass singletons='keep'.",
     CENSORED_LEVELS: "No level has an uncensored row; check the limits.",
@@ -42,6 +43,10 @@ class Selection:
         if lost:
             self.dropped[reason] = self.dropped.get(reason, 0) + lost
         return lost
+
+    def recount(self, rows: int, reason: str, true_reason: str) -> None:
+        self.dropped[reason] -= rows
+        self.dropped = {why: count for why, count in self.dropped.items() if count} | {true_reason: rows}
 
     def drop_missing(self, name: str, missing: Bools | None) -> None:
         if missing is None or not (count := int(np.count_nonzero(missing & self.alive))):

@@ -11,7 +11,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import pandas as pd
 
 from hdfe_models.inference.covariance import KINDS
-from hdfe_models.report.labels import CORRECTIONS, METHODS
+from hdfe_models.report.labels import CORRECTION_LABELS, METHODS
 from hdfe_models.report.record import Record
 
 _annotations = cache(get_type_hints)
@@ -59,7 +59,7 @@ def _check_values(record: Record) -> None:
     _require_known("method", record.method, METHODS)
     _require_known("covariance", covariance.kind, KINDS)
     if record.correction is not None:
-        _require_known("correction", record.correction, CORRECTIONS)
+        _require_known("correction", record.correction, CORRECTION_LABELS)
     counts = {
         "nobs": [record.nobs],
         "df_resid": [record.df_resid],
