@@ -50,6 +50,12 @@ def censored(method: str, panel: pd.DataFrame) -> Work:
     )
 
 
+def imputations(panel: pd.DataFrame) -> Work:
+    panel = panel.assign(cap=panel["lnw"].quantile(0.8))
+    res = hm.model(f"censored(lnw, upper=cap) ~ {REGRESSORS} | {TWO_WAY}", panel, censored_levels="prior").fit("tobit")
+    return lambda: res.impute(5).to_numpy().var()
+
+
 def random_effects(panel: pd.DataFrame) -> Work:
     text = f"lnw ~ {REGRESSORS} + C(year) | re(worker) + re(firm)"
     return lambda: hm.model(text, panel).fit().variance_components["firm"]
@@ -122,6 +128,7 @@ def main() -> None:
         report("Leave-out, portugal-2m", compare({"hdfe_models": leave_out, "hdfe-stream": hdfe_stream}, "portugal-2m"))
     if "censored" in parts:
         jobs = {"linear": linear} | {method: partial(censored, method) for method in ("tobit", "fils")}
+        jobs["five imputations, after the fit"] = imputations
         report("Censored, portugal-2m", compare(jobs, "portugal-2m"))
     if "random" in parts:
         found = compare({"hdfe_models": random_effects, "gpboost": gpboost}, "norway", warm_up="tiny")

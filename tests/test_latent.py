@@ -15,6 +15,7 @@ from benchmarks.registers import errors, register
 from hdfe_models.core.groups import Groups
 from hdfe_models.estimators.latent.effect import EffectSampler, Variances
 from hdfe_models.estimators.latent.model import LatentModel
+from hdfe_models.estimators.latent.residuals import Residuals
 from hdfe_models.solver.terms import Term
 
 matplotlib.use("Agg")
@@ -46,20 +47,22 @@ def test_an_effects_draw_has_the_dense_posterior(load, firms):
     worker = np.repeat(np.arange(5 * firms), 3).astype(np.int32)
     firm = np.where(rng.random(len(worker)) < 0.3, rng.integers(0, firms, len(worker)), worker % firms).astype(np.int32)
     firm[: 3 * firms : 3] = np.arange(firms)
-    workers, precision = Groups(worker, 5 * firms), rng.choice([20.0, 50.0], len(worker))
-    totals, left = workers.sums(precision), rng.normal(size=len(worker))
-    variances = Variances(
-        of_errors=np.ones(1), of_workers=np.ones(1), precision=precision, totals=totals, of_means=0.09 + 1 / totals
-    )
+    workers, cells = Groups(worker, 5 * firms), Groups(rng.integers(0, 2, len(worker), np.int32), 2)
+    of_errors, left = np.array([0.05, 0.02]), rng.normal(size=len(worker))
+    precision = 1 / of_errors[cells.codes]
+    variances = Variances(of_errors=of_errors, of_workers=np.ones(2), of_means=0.09 + 1 / workers.sums(precision))
     keys = rng.integers(0, 2**63, len(worker)).astype(np.uint64)
     unused = dict.fromkeys(("outcome", "censored", "side", "terms", "slopes", "traits", "sampling"))
-    model = LatentModel(workers=workers, cells=Groups(0 * worker, 1), keys=keys, **unused)
+    model = LatentModel(workers=workers, cells=cells, keys=keys, **unused)
     sampler = EffectSampler(model, Term("firm", Groups(firm, firms)), 0.04)
     sampler.is_sorted_on, level = False, workers.means(left, precision)
 
     def draw(seed):
         sampler.levels[:] = 0
-        sampler.draw(left - level[worker], level.copy(), np.zeros(workers.size), variances, load, seed)
+        residuals = Residuals(left, workers, cells)
+        residuals.precision = 1 / of_errors
+        residuals.subtract(np.empty((0, len(left))), np.empty(0))
+        sampler.draw(residuals, np.zeros(workers.size), variances, load, seed)
         return sampler.levels.copy()
 
     design = np.eye(firms)[firm]

@@ -12,10 +12,12 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from hdfe_models.core.draws import distinct, group_keys, standard_normals, uniforms
 from hdfe_models.core.linalg import combine, gram, products
-from hdfe_models.core.types import Floats
+from hdfe_models.core.runtime import chunks, in_parallel
+from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import ConvergenceError
 from hdfe_models.estimators.latent.effect import EffectSampler, Variances
 from hdfe_models.estimators.latent.model import LatentModel, draw_variances
+from hdfe_models.estimators.latent.residuals import Residuals
 from hdfe_models.estimators.truncated import draw_beyond
 
 _UNSORTED_SWEEPS = 2  # the effects come from movers alone, until δ has something to go on
@@ -38,8 +40,9 @@ class Chain:
         workers, censored = model.workers, model.censored
         self.spread = float(model.outcome.std())
         self._limits, self._censored_keys = model.outcome[censored], model.keys[censored]
-        self.latent = model.outcome.copy()
-        self.latent[censored] += 0.3 * self.spread * model.side
+        self.hidden = self._limits.copy()
+        self._left, self._beta = Residuals(model.outcome, workers, model.cells), np.zeros(len(model.slopes.at_limits))
+        self._move(slice(None), 0.3 * self.spread * model.side)
         self._worker_keys, self._worker_cells = distinct(group_keys(model.keys, workers)), model.cell_of(workers)
         self._worker_weights = np.ones(workers.size) if model.sampling is None else workers.means(model.sampling)
         self._worker_weights /= self._worker_weights.mean()
@@ -55,73 +58,54 @@ class Chain:
         net_side = np.bincount(owners, model.side, workers.size)
         self._unseen = np.flatnonzero(np.abs(net_side) == workers.counts())
         self._unseen_side = np.sign(net_side[self._unseen])
-        rows = np.flatnonzero(np.isin(owners, self._unseen))
-        self._unseen_rows = rows[np.argsort(owners[rows], kind="stable")]
+        self._unseen_rows = np.flatnonzero(np.isin(owners, self._unseen))
         self._unseen_lengths = workers.counts()[self._unseen]
 
     def sweep(self) -> Floats:
         """Returns what is watched for drift, all in the outcome's units."""
-        model, workers, stream = self.model, self.model.workers, (self._seed, _STREAM, self._sweeps)
-        within = self._less_regressors_and_effects()
-        variances = self._variances()
-        level = workers.sums(within, variances.precision) / variances.totals
-        within -= level[workers.codes]
+        model, left, stream = self.model, self._left, (self._seed, _STREAM, self._sweeps)
         if self._sweeps == 0:
-            self._draw_error_variances(within, variances)
-            variances = self._variances()
+            self._draw_slopes(0.0)
+        self._draw_slopes(np.sqrt(self._of_errors.mean()))
+        of_means = self._of_workers[self._worker_cells.codes] + 1 / left.totals
+        variances = Variances(of_errors=self._of_errors, of_workers=self._of_workers, of_means=of_means)
 
         prior = combine(self._loadings, self._design)
         for number, effect in enumerate(self.effects):
             load = 1 + effect.sorting if self._sweeps >= _UNSORTED_SWEEPS else 0.0
-            effect.draw(within, level, prior, variances, load, *stream, number)
+            effect.draw(left, prior, variances, load, *stream, number)
             effect.draw_prior(self._rng)
-        self._draw_error_variances(within, variances)
-        variances = self._variances()
-        prior = self._draw_prior_means(level, variances)
+        prior = self._draw_prior_means(left.level, variances)
 
         tau = np.sqrt(self._of_workers)[self._worker_cells.codes]
-        shrinkage = tau**2 / variances.of_means
-        theta = prior + shrinkage * (level - prior)
-        theta += np.sqrt(shrinkage / variances.totals) * standard_normals(self._worker_keys, *stream)
-        self._draw_hidden(within, level - theta, stream)
+        shrinkage = tau**2 / of_means
+        theta = prior + shrinkage * (left.level - prior)
+        theta += np.sqrt(shrinkage / left.totals) * standard_normals(self._worker_keys, *stream)
+        self._draw_hidden(left.level - theta, stream)
         self._shift_unseen_workers(theta, prior, tau, stream)
         squares = self._worker_cells.sums((theta - prior) ** 2, self._worker_weights)
         counts = self._worker_cells.sums(self._worker_weights)
         self._of_workers = draw_variances(squares, counts, 1e-2 * self.spread**2, self._rng)
 
         self._sweeps += 1
-        depth = np.mean(model.side * (self.latent[model.censored] - self._limits))
+        depth = np.mean(model.side * (self.hidden - self._limits))
         sorting = [effect.sorting * effect.by_worker.std() for effect in self._sorted_on]
         return np.r_[depth, np.sqrt(self._of_errors), np.sqrt(self._of_workers), sorting]
 
-    def _less_regressors_and_effects(self) -> Floats:
-        slopes, sigma = self.model.slopes, np.sqrt(self._of_errors.mean()) * (self._sweeps > 0)
-        beta = slopes.at_limits + np.einsum("kn,n->k", slopes.response, self.latent[self.model.censored] - self._limits)
+    def _move(self, among_censored: Ints | slice, change: Floats) -> None:
+        self.hidden[among_censored] += change
+        self._left.within[self.model.censored[among_censored]] += change
+
+    def _draw_slopes(self, sigma: float) -> None:
+        """β, and then σ, from the variation within workers."""
+        slopes, left = self.model.slopes, self._left
+        beta = slopes.at_limits + np.einsum("kn,n->k", slopes.response, self.hidden - self._limits)
         beta += sigma * slopes.root @ self._rng.normal(size=slopes.root.shape[1])
-        left = combine(-beta, slopes.regressors)
-        left += self.latent
-        for effect in self.effects:
-            left -= effect.term.expand(effect.levels)
-        return left
-
-    def _variances(self) -> Variances:
-        model = self.model
-        precision = (1 / self._of_errors)[model.cells.codes]
-        totals = model.workers.sums(precision)
-        of_means = self._of_workers[self._worker_cells.codes] + 1 / totals
-        return Variances(
-            of_errors=self._of_errors,
-            of_workers=self._of_workers,
-            precision=precision,
-            totals=totals,
-            of_means=of_means,
-        )
-
-    def _draw_error_variances(self, within: Floats, variances: Variances) -> None:
-        model = self.model
-        free = 1 - variances.precision / variances.totals[model.workers.codes]
-        squares, counts = (model.cells.sums(values, model.sampling) for values in (within**2, free))
-        self._of_errors = draw_variances(squares, counts, 1e-4 * self.spread**2, self._rng)
+        left.subtract(slopes.regressors, beta - self._beta)
+        squares, freedom = left.squares_and_freedom(self.model.sampling)
+        self._beta, self._of_errors = beta, draw_variances(squares, freedom, 1e-4 * self.spread**2, self._rng)
+        left.precision = 1 / self._of_errors
+        left.subtract(slopes.regressors[:0], beta[:0])
 
     def _draw_prior_means(self, level: Floats, variances: Variances) -> Floats:
         """(γ, δ), from the workers' means with θ integrated out."""
@@ -139,33 +123,38 @@ class Chain:
             effect.sorting = float(sorting)
         return combine(self._loadings, design)
 
-    def _draw_hidden(self, within: Floats, mean_errors: Floats, stream: tuple[int, ...]) -> None:
-        model, rows = self.model, self.model.censored
-        index = self.latent[rows] - within[rows] - mean_errors[model.workers.codes[rows]]
-        scale = model.side * np.sqrt(self._of_errors)[model.cells.codes[rows]]
-        self.latent[rows] = index + scale * draw_beyond(
-            (index - self._limits) / scale, uniforms(self._censored_keys, *stream)
-        )
+    def _draw_hidden(self, mean_errors: Floats, stream: tuple[int, ...]) -> None:
+        model, sigma = self.model, np.sqrt(self._of_errors)
+
+        def draw(part: slice) -> None:
+            rows = model.censored[part]
+            errors = self._left.within[rows] + mean_errors[model.workers.codes[rows]]
+            scale = model.side[part] * sigma[model.cells.codes[rows]]
+            depth = (self.hidden[part] - errors - self._limits[part]) / scale
+            self._move(part, scale * draw_beyond(depth, uniforms(self._censored_keys[part], *stream)) - errors)
+
+        in_parallel(draw, chunks(len(model.censored), 2**15))
 
     def _shift_unseen_workers(self, theta: Floats, prior: Floats, tau: Floats, stream: tuple[int, ...]) -> None:
         """Draw θ again with the errors held instead of y*, which frees it in one step (Yu and Meng 2011)."""
         unseen, side, lengths = self._unseen, self._unseen_side, self._unseen_lengths
         if not len(unseen):
             return
-        rows = self.model.censored[self._unseen_rows]
-        beyond = self.model.side[self._unseen_rows] * (self.latent[rows] - self._limits[self._unseen_rows])
+        rows = self._unseen_rows
+        beyond = self.model.side[rows] * (self.hidden[rows] - self._limits[rows])
         bound = theta[unseen] - side * np.minimum.reduceat(beyond, np.cumsum(lengths) - lengths)
         scale = side * tau[unseen]
         drawn = prior[unseen] + scale * draw_beyond(
             (prior[unseen] - bound) / scale, uniforms(self._worker_keys[unseen], *stream, 0)
         )
-        self.latent[rows] += np.repeat(drawn - theta[unseen], lengths)
+        self._move(rows, np.repeat(drawn - theta[unseen], lengths))
         theta[unseen] = drawn
 
 
 def complete(model: LatentModel, draws: int, seed: int, tick: Callable[[], None]) -> Completions:
     if not len(model.censored):
         return Completions(hidden=np.empty((draws, 0)), burn_in=0, thinning=0)
+    model, restore = model.in_order_of_workers()
     chain = Chain(model, seed)
     watched: list[Floats] = []
     while (drift := _drift(np.array(watched), _DRIFT * chain.spread)) > 1:
@@ -181,7 +170,7 @@ def complete(model: LatentModel, draws: int, seed: int, tick: Callable[[], None]
         for _ in range(thinning if draw else 0):
             chain.sweep()
             tick()
-        hidden[draw] = chain.latent[model.censored]
+        hidden[draw, restore] = chain.hidden
     return Completions(hidden=hidden, burn_in=len(watched), thinning=thinning)
 
 

@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdfe_models.core.draws import distinct, group_keys, standard_normals
-from hdfe_models.core.linalg import dot
 from hdfe_models.core.types import Floats
 from hdfe_models.estimators.latent.model import LatentModel, draw_variances
+from hdfe_models.estimators.latent.residuals import Residuals
 from hdfe_models.solver.reduced import Precision, ReducedSystem
 from hdfe_models.solver.schur import assemble
 from hdfe_models.solver.terms import Layout, Term
@@ -24,14 +24,13 @@ from hdfe_models.solver.terms import Layout, Term
 _STALE = 0.03  # Q is built again once a variance has moved by this share
 _MANY_ROWS = 200_000
 _FEWEST_LEVELS_PER_CELL = 10
+_LEAST_INFORMATION = 100  # on the effect's scale, for a standard error of a tenth
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Variances:
-    of_errors: Floats  # by cell
-    of_workers: Floats
-    precision: Floats  # w, by row
-    totals: Floats  # n, by worker
+    of_errors: Floats  # σ², by cell
+    of_workers: Floats  # τ², by cell
     of_means: Floats  # v, by worker
 
 
@@ -49,7 +48,7 @@ class _Posterior:
 
 class EffectSampler:
     def __init__(self, model: LatentModel, term: Term, variance: float) -> None:
-        self.term, self._workers, self._row_keys = term, model.workers, model.keys
+        self.term, self._model = term, model
         self._layout = Layout([Term("", model.workers), term], primary=0)
         self._keys = distinct(group_keys(model.keys, term.groups))
         self._cells = model.cell_of(term.groups)
@@ -58,10 +57,10 @@ class EffectSampler:
         # The mean of a slope, or of an effect inside or around each worker, cannot tell a worker's type.
         is_match = term.values is None and term.groups.within(model.workers)
         self.is_sorted_on = term.values is None and not is_match and not model.workers.within(term.groups)
-        self._informs = np.ones(term.size)  # ω
+        self._informs: Floats = np.ones(term.size)  # ω
         if is_match:  # a stayer's one match cannot be told from θ, and would only slow the chain
             owner = model.workers.codes[term.groups.first_rows()]
-            self._informs, variance = 1.0 * (np.bincount(owner)[owner] > 1), variance / 25
+            self._informs, variance = (np.bincount(owner)[owner] > 1).astype(float), variance / 25
         self._scale = 1.0 if term.values is None else float(np.mean(term.values**2)) or 1.0
         self._floor = 1e-4 * variance / self._scale
         self.levels, self.sorting = np.zeros(term.size), 0.0
@@ -70,62 +69,28 @@ class EffectSampler:
         self._posterior: _Posterior | None = None
         self._precision = Precision(tol=1e-4 if len(model.keys) > _MANY_ROWS else 1e-9)
 
-    def draw(
-        self, within: Floats, level: Floats, prior: Floats, variances: Variances, load: float, *stream: int
-    ) -> None:
-        """`within` and `level` are what the model but θ leaves of y*, about and at each worker's mean. They and
-        `prior`, the mean of θ, are brought up to date in place."""
-        posterior, workers = self._current(variances, load), self._workers
-        precision, totals = posterior.variances.precision, posterior.variances.totals
-
-        # One normal per row serves twice: its deviations perturb the within part, and its sums the means.
-        pull = standard_normals(self._row_keys, *stream, 0)
-        pull /= np.sqrt(precision)
-        on_means = posterior.load * (level - prior) / (posterior.variances.of_means * totals)
-        on_means += (np.sqrt(posterior.share) - 1) * workers.sums(pull, precision) / totals
-        pull += within
-        pull += on_means[workers.codes]
-        rhs = self.term.sums(pull, precision) - posterior.ridge * (self.levels - self.means[self._cells.codes])
+    def draw(self, left: Residuals, prior: Floats, variances: Variances, load: float, *stream: int) -> None:
+        """`left` and `prior`, the mean of θ, are brought up to date in place."""
+        posterior = self._current(variances, load)
+        on_means = posterior.load * (left.level - prior) / posterior.variances.of_means
+        normals = standard_normals(self._model.keys, *stream, 0)
+        rhs = left.perturbed_score(self.term, normals, on_means, posterior.share, 1 / posterior.variances.of_errors)
+        rhs -= posterior.ridge * (self.levels - self.means[self._cells.codes])
         rhs += np.sqrt(posterior.ridge) * standard_normals(self._keys, *stream, 1)
         step = posterior.system.solve_checked(rhs[:, None].copy(), self._precision)[:, 0]
 
         self.levels += step
-        within -= self.term.expand(step)
-        by_row = self.term.expand(self.levels)
-        by_worker = workers.sums(by_row, variances.precision) / variances.totals
-        shift = workers.sums(within, variances.precision) / variances.totals
-        within -= shift[workers.codes]
-        level += shift
-        prior += self.sorting * (by_worker - self.by_worker)
-        self.by_worker = by_worker
-        if self.is_sorted_on and load:
-            by_row -= by_worker[workers.codes]
-            self._rescale(by_row, within, level, prior, variances.precision, stream)
-
-    def _rescale(
-        self,
-        deviations: Floats,
-        within: Floats,
-        level: Floats,
-        prior: Floats,
-        precision: Floats,
-        stream: tuple[int, ...],
-    ) -> None:
-        """Stretch ψ and shrink 1 + δ alike, which only movers can tell. Without this, δ would settle very slowly."""
-        information = dot(deviations, deviations, precision)
-        if information < 100:
-            return
-        noise = np.random.default_rng([*stream, 2]).normal()
-        change = float(
-            np.clip(dot(deviations, within, precision) / information + noise / np.sqrt(information), -0.5, 1)
-        )
-        deviations *= change
-        within -= deviations
-        level -= change * self.by_worker
-        prior -= change * self.by_worker
-        self.sorting = (1 + self.sorting) / (1 + change) - 1
-        for values in (self.levels, self.by_worker, self.means):
-            values *= 1 + change
+        prior -= self.sorting * self.by_worker
+        information, score = left.subtract_step(self.term, step, self.levels, self.by_worker)
+        if self.is_sorted_on and load and information > _LEAST_INFORMATION:
+            # Stretch ψ and shrink 1 + δ alike, which only movers can tell. Without this, δ would settle very slowly.
+            noise = np.random.default_rng([*stream, 2]).normal()
+            stretch = 1 + float(np.clip(score / information + noise / np.sqrt(information), -0.5, 1))
+            step = (stretch - 1) * self.levels
+            self.levels += step
+            self.means, self.sorting = stretch * self.means, (1 + self.sorting) / stretch - 1
+            left.subtract_step(self.term, step, self.levels, self.by_worker)
+        prior += self.sorting * self.by_worker
 
     def draw_prior(self, rng: np.random.Generator) -> None:
         """μ and ω. One mean for all intercepts would only repeat the constant among the traits."""
@@ -145,15 +110,20 @@ class EffectSampler:
             is_fresh = ridge_moved <= max(_STALE, 6 / np.sqrt(self.term.size)) and old.load * load >= 0
             if is_fresh and np.allclose(parameters, old.parameters, rtol=_STALE, atol=0):
                 return old
-        layout, totals = self._layout, variances.totals
+        layout, workers, precision = (
+            self._layout,
+            self._model.workers,
+            (1 / variances.of_errors)[self._model.cells.codes],
+        )
+        totals = workers.sums(precision)
         share = load**2 / (variances.of_means * totals)
         share[layout.hubs] = np.minimum(share[layout.hubs], 0.9)  # their low-rank form needs a positive pivot
         ridge = 1 / self.variances[self._cells.codes]
         of_hubs = (totals * share)[layout.hubs] / (1 - share[layout.hubs])
         typical = max(float(np.median(of_hubs)) if len(of_hubs) else 1.0, 1e-12)
-        schur = assemble(layout, layout.sorted(variances.precision), (1 - share) / totals, typical, ridge)
+        schur = assemble(layout, precision, (1 - share) / totals, typical, ridge)
         if layout.sparse_terms and self.term.values is None:
-            row_sums = self.term.sums(np.where(layout.hubs, 0, share)[self._workers.codes], variances.precision)
+            row_sums = self.term.sums(np.where(layout.hubs, 0, share)[workers.codes], precision)
             schur = replace(schur, excess=row_sums + ridge)
         self._posterior = _Posterior(
             system=ReducedSystem(schur), variances=variances, load=load, share=share, ridge=ridge, parameters=parameters

@@ -9,7 +9,7 @@ the regressors and of the given covariates. σ, τ, μ and ω may differ by cell
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,33 @@ class LatentModel:
     cells: Groups
     sampling: Floats | None  # weights with mean one. They count in the parameters, not in a row's own draw
     keys: Keys
+
+    def in_order_of_workers(self) -> tuple["LatentModel", Ints | slice]:
+        """And where each of its censored rows stands among this model's."""
+        if (np.diff(self.workers.codes) >= 0).all():
+            return self, slice(None)
+        order, position = self.workers.order()[0], np.full(len(self.outcome), -1)
+        position[self.censored] = np.arange(len(self.censored))
+        censored = np.flatnonzero(position[order] >= 0)
+        among = position[order[censored]]
+        slopes = replace(
+            self.slopes,
+            regressors=np.take(self.slopes.regressors, order, axis=1),
+            response=self.slopes.response[:, among],
+        )
+        model = replace(
+            self,
+            outcome=self.outcome[order],
+            censored=censored,
+            side=self.side[among],
+            workers=self.workers.take(order),
+            terms=[term.take(order) for term in self.terms],
+            slopes=slopes,
+            cells=self.cells.take(order),
+            sampling=None if self.sampling is None else self.sampling[order],
+            keys=self.keys[order],
+        )
+        return model, among
 
     def cell_of(self, levels: Groups) -> Groups:
         """The cell that holds most of each level's rows."""
