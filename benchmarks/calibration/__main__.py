@@ -4,14 +4,13 @@ import argparse
 import multiprocessing
 import os
 import pkgutil
-import warnings
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration.study import ERRORS, Estimate, Test
+from benchmarks.calibration.study import ERRORS, Test, replicate
 from benchmarks.harness import print_table
 
 TOPICS = [
@@ -19,11 +18,6 @@ TOPICS = [
     for module in pkgutil.iter_modules([str(Path(__file__).parent)])
     if module.name not in ("study", "__main__")
 ]
-
-
-def replicate(topic: str, errors: str, seed: int) -> dict[str, Estimate | Test]:
-    warnings.simplefilter("ignore")
-    return import_module(f"benchmarks.calibration.{topic}").study(np.random.default_rng(seed), ERRORS[errors])
 
 
 def cell(draws: list, errors: str) -> str:

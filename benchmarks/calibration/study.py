@@ -1,7 +1,9 @@
 """What a study reports from one simulated panel."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -41,3 +43,9 @@ class Test:
 
 # From a generator and the keywords of `registers.errors`, to the rows of the table.
 Study = Callable[[np.random.Generator, dict[str, Any]], dict[str, Estimate | Test]]
+
+
+def replicate(topic: str, errors: str, seed: int) -> dict[str, Estimate | Test]:
+    """Here, because a worker process cannot import a package's `__main__`."""
+    warnings.simplefilter("ignore")
+    return import_module(f"benchmarks.calibration.{topic}").study(np.random.default_rng(seed), ERRORS[errors])
