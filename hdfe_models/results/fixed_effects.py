@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.gelbach.corrections import Resampling
 from hdfe_models.analysis.gelbach.decomposition import gelbach
 from hdfe_models.analysis.prediction.new_data import predict
 from hdfe_models.errors import UnsupportedError
@@ -52,9 +52,9 @@ class FixedEffectsResults(DynamicResults):
             Named groups of the added regressors or effects. Otherwise each term is its own source,
             and a match effect is split into worker, firm and match quality.
         cluster : str or list, optional
-            By default this fit's clusters; without any, each effect's own levels.
+            By default this fit's clusters. The errors are clustered by the added effects as well.
         correction : {None, "moment", "jackknife", "hk", "bootstrap"}
-            Decompose the change to the bias-corrected coefficient. Further keywords go to `bias_correct`.
+            Correct both models for dynamic bias. Further keywords go to `bias_correct`.
 
         Examples
         --------
@@ -63,10 +63,13 @@ class FixedEffectsResults(DynamicResults):
         >>> list(res.gelbach("lnw ~ x").contributions.columns)
         ['tenure', 'worker', 'firm']
         """
+        full = self
         if correction is not None and correction != self.correction:
-            return self.bias_correct(correction, **correction_keywords).gelbach(base, groups=groups, cluster=cluster)
-        if correction_keywords:
+            full = self.bias_correct(correction, **correction_keywords)
+        elif correction_keywords:
             raise UnsupportedError(f"gelbach does not take {sorted(correction_keywords)} without a new correction=.")
-        fit = self._fit("gelbach")
-        request = self._request if cluster is None else Request.read(None, None, cluster)
-        return GelbachDecomposition(**vars(gelbach(fit, base, groups, request)))
+        fit = full._fit("gelbach")
+        if cluster is not None:
+            full = full.get_robustcov_results(cluster=cluster)
+        resampling = Resampling.among(correction_keywords)
+        return GelbachDecomposition(**vars(gelbach(fit, base, groups, full._request, full.bse, resampling)))

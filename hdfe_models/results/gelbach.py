@@ -21,6 +21,8 @@ class GelbachDecomposition(GelbachParts, Summarized):
     contributions, bse : DataFrame
         One row per base coefficient and one column per source. A row sums to `change`.
     base_params, full_params : Series
+    base_bse, full_bse, change_bse : Series
+        `full_bse` is the fit's own. The others are clustered as the parts' errors are.
     nobs : int
     correction : str or None
     """
@@ -32,12 +34,21 @@ class GelbachDecomposition(GelbachParts, Summarized):
 
     def summary(self, digits: int = 4) -> Table:
         """One column per base coefficient."""
-        totals = {"Base model": self.base_params, "Full model": self.full_params, "Change": self.change}
-        top: list[list[Cell]] = [[title, *(number(value, digits) for value in row)] for title, row in totals.items()]
-        parts: list[list[Cell]] = []
-        for source in self.contributions:
-            parts.append([source, *(number(value, digits) for value in self.contributions[source])])
-            parts.append(["", *(Number(f"({decimal(value, digits)})") for value in self.bse[source])])
+
+        def rows(title: str, values: pd.Series, errors: pd.Series) -> list[list[Cell]]:
+            return [
+                [title, *(number(value, digits) for value in values)],
+                ["", *(Number(f"({decimal(error, digits)})") for error in errors)],
+            ]
+
+        top = [
+            *rows("Base model", self.base_params, self.base_bse),
+            *rows("Full model", self.full_params, self.full_bse),
+            *rows("Change", self.change, self.change_bse),
+        ]
+        parts = [
+            row for source, values in self.contributions.items() for row in rows(str(source), values, self.bse[source])
+        ]
         names = list(self.contributions.index)
         grid = Grid([[(title, 1) for title in ["", *names]]], [top, parts], "l" + "c" * len(names))
         title = "Gelbach decomposition" + (

@@ -3,161 +3,141 @@
 The base model's coefficients are linear in the outcome, `functionals` @ y. The full fit is a sum of sources and a
 residual that is orthogonal to the base model, so
 
-    base - full = Σₛ functionals @ valuesₛ,
+    base - full = Σₛ partₛ,    partₛ = functionals @ valuesₛ,
 
-where valuesₛ is source s's share of the full fit. A match effect is split further into worker, firm and match quality
-by eq. 13-14 of Carneiro, Portugal, Raposo and Rodrigues (2021).
+where valuesₛ is source s's share of the full fit. A part errs because the sample's values are not the population's,
+because its effects are estimated, and because the slopes are:
+
+    partₛ - truth ≈ functionals @ (valuesₛ off the base model) + noiseₛ @ residual + gradientₛ @ (slopes - truth).
+
+`noise` holds the rows for which the effects' share of the part is noise @ (y - X slopes); see solver/functionals.py.
+One source, the `closing` one, is the change less the others. That spares its solve, and gives it what a dynamic
+correction leaves over.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from hdfe_models.analysis.decomposition.parts import Members
-from hdfe_models.core.linalg import combine
-from hdfe_models.core.types import Floats, Ints, or_ones
+from hdfe_models.analysis.gelbach.effects import NOISE_TOL, EffectPart, plain_effect, split_match
+from hdfe_models.analysis.gelbach.setup import AddedEffects
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.linalg import combine, dot, products
+from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError
-from hdfe_models.estimators.problem import Problem, Solved, take_terms
-from hdfe_models.solver.terms import Term
-
-MATCH_QUALITY = "match quality"
+from hdfe_models.fits.base import Fit, LeastSquaresFit
+from hdfe_models.solver.functionals import effect_functionals
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Parts:
-    """By base coefficient; `influence` gives each row's share of a part's estimation error."""
+class Part:
+    """One source's part of each shown coefficient, and what its error is made of."""
 
-    kept: list[int]  # the base columns that have a coefficient
-    base: Floats
-    slopes: Floats  # of the full model, zero where it drops a column
-    contributions: dict[str, Floats]
-    influence: dict[str, Floats]
-    base_parameters: int
+    value: Floats
+    gradient: Floats
+    scores: list[tuple[Floats, Floats]]  # a row's influence is the sum of these products
+    noise: Floats | None
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Corrected:
-    """Bias-corrected slopes. Their residuals are not orthogonal to the lag; `shares` says whose noise that is."""
-
-    slopes: Floats
-    influence: Floats
-    shares: dict[str, float]
+    def influence(self, groups: Groups, of_slopes: Floats) -> Floats:
+        totals = self.gradient @ of_slopes
+        for rows, factor in self.scores:
+            totals += groups.sums(rows, factor)
+        return totals
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True)
 class Comparison:
-    full: Problem
-    base: Problem
-    sources: Mapping[str, Members]
-    match: str | None  # the effect to split
-    sides: list[Term]  # its worker and firm
+    base: LeastSquaresFit
+    plain: LeastSquaresFit
+    full: Fit  # `plain`, or its correction
+    shown: list[int]  # among the base model's coefficients
+    effects: AddedEffects
+    residual_shares: Mapping[str, float] = field(default_factory=dict)  # of a corrected fit's residual, by effect
 
-    def take(self, rows: Ints) -> "Comparison":
-        return replace(self, full=self.full.take(rows), base=self.base.take(rows), sides=take_terms(self.sides, rows))
+    @cached_property
+    def functionals(self) -> Floats:
+        rows = self.base.regression.bread[self.shown] @ self.base.stored[:-1]
+        if self.base.sample.weights is not None:
+            rows *= self.base.sample.weights
+        return rows
 
-    def decompose(self, corrected: Corrected | None = None) -> Parts:
-        base, full = self.base.take().solve(), self.full.take().solve()
-        weights = or_ones(self.full.weights, self.full.columns.shape[1])
-        functionals = base.functionals() * weights
-        columns, residual = self.full.columns, full.residual()
-        _check_nested(base, functionals, residual, weights)
-
-        slopes, of_slopes = np.zeros(len(columns) - 1), np.zeros((len(columns) - 1, len(weights)))
-        if corrected is None:
-            slopes[full.regression.kept] = full.regression.params
-            of_slopes[full.regression.kept] = full.functionals() * (weights * residual)
-        else:
-            slopes, of_slopes = corrected.slopes, corrected.influence
-        mix = np.r_[-slopes, 1]
-        effects, left = self._effects(full)
-        on_residual = functionals @ left.T
-
-        contributions, influence = {}, {}
-        for title, members in self.sources.items():
-            own = np.zeros(len(columns))
-            own[members.columns] = slopes[members.columns]
-            values, gradient = combine(own, columns), np.zeros((len(functionals), len(columns)))
-            gradient[:, members.columns] = functionals @ columns[members.columns].T
-            for name in members.effects:
-                for sign, term, coefficients in effects[name]:
-                    values += sign * term.expand(mix @ coefficients)
-                    gradient -= sign * term.sums(functionals, None) @ coefficients.T
-                if share := corrected and corrected.shares.get(name):
-                    values += share * combine(mix, left)
-                    gradient -= share * on_residual
-            contributions[title] = functionals @ values
-            influence[title] = functionals * _base_residual(base, functionals, values) + gradient[:, :-1] @ of_slopes
-        regression = base.regression
-        parameters = len(regression.kept) + base.structure.rank()
-        return Parts(
-            kept=regression.kept,
-            base=regression.params,
-            slopes=slopes,
-            contributions=contributions,
-            influence=influence,
-            base_parameters=parameters,
-        )
-
-    def _effects(self, full: Solved) -> tuple[dict[str, list[tuple[int, Term, Floats]]], Floats]:
-        """Each effect's signed terms with their coefficients for every column, and what they leave of the columns."""
-        left = self.full.columns.copy()
-        found = full.structure.normalized(full.solver.project(left, coefficients=True).coefficients)
-        effects = {name: [(1, full.structure.terms[name], own)] for name, own in found.items()}
-        if self.match is None:
-            return effects, left
-        match = effects.pop(self.match)
-        others = [term for term in self.base.terms if term.name not in {side.name for side in self.sides}]
-        two_way = replace(self.base, terms=[*self.sides, *others], intercept=None).take().solve()
-        values = match[0][1].expand(match[0][2])
-        quality = (values * or_ones(self.full.weights, values.shape[1])) @ two_way.functionals().T
-        values -= quality @ self.base.columns[two_way.regression.kept]
-        split = two_way.structure.normalized(two_way.solver.project(values, coefficients=True).coefficients)
-        for side in self.sides:
-            effects[side.name] = [(1, side, split[side.name])]
-            match.append((-1, side, split[side.name]))
-        return effects | {MATCH_QUALITY: match}, left
-
-
-def _base_residual(base: Solved, functionals: Floats, values: Floats) -> Floats:
-    residual = values[None].copy()
-    base.solver.project(residual)
-    coordinates = np.linalg.solve(base.regression.to_params, functionals @ values)
-    return residual[0] - combine(coordinates @ base.regression.basis.to_basis[base.regression.moment_rows], base.stored)
-
-
-def _check_nested(base: Solved, functionals: Floats, residual: Floats, weights: Floats) -> None:
-    """The full model's residual must be orthogonal to the base model."""
-    size = np.sqrt(np.sum(weights * residual**2))
-    if (np.abs(functionals @ residual) > 1e-7 * size * np.sqrt(base.regression.unscaled.diagonal())).any():
-        raise DataError(
-            "The base model is not nested in the full one. Give it only regressors and effects that the full model has."
-        )
-
-
-def jackknifed(comparison: Comparison, halves: list[Ints], wanted: list[int]) -> Parts:
-    """Twice the full sample's parts less the mean of the halves', which keeps their sum exact."""
-    whole = comparison.decompose()
-    rows = [whole.kept.index(column) for column in wanted]
-    base, slopes = 2 * whole.base[rows], 2 * whole.slopes
-    contributions = {title: 2 * own[rows] for title, own in whole.contributions.items()}
-    influence = {title: 2 * own[rows] for title, own in whole.influence.items()}
-    for half in halves:
-        parts = comparison.take(half).decompose()
-        if not set(wanted) <= set(parts.kept):
+    def check_nested(self) -> None:
+        """The full model's residual must be orthogonal to the base model, as far as the solver's tolerance goes."""
+        base, weights = self.base.regression, self.base.sample.weights
+        overlap = base.bread @ products(self.base.stored[:-1], self.plain.estimate.residual[None], weights)[:, 0]
+        allowed = max(1e-7, 10 * self.plain.solver.precision.tol) * np.sqrt(self.plain.regression.rss)
+        allowed += 1e-9 * np.sqrt(base.basis.moments.squares[-1])
+        if (np.abs(overlap) > allowed * np.sqrt(base.unscaled.diagonal())).any():
             raise DataError(
-                "A base regressor does not vary in one half of the panel. Absorb it, or use another correction."
+                "The base model is not nested in the full one. "
+                "Give it only regressors and effects that the full model has."
             )
-        rows = [parts.kept.index(column) for column in wanted]
-        base, slopes = base - parts.base[rows] / len(halves), slopes - parts.slopes / len(halves)
-        for title in contributions:
-            contributions[title] -= parts.contributions[title][rows] / len(halves)
-            influence[title][:, half] -= parts.influence[title][rows] / len(halves)
-    return Parts(
-        kept=wanted,
-        base=base,
-        slopes=slopes,
-        contributions=contributions,
-        influence=influence,
-        base_parameters=whole.base_parameters,
-    )
+
+    @cached_property
+    def _regressors(self) -> Floats:
+        return self.full.sample.stack(self.full.columns)
+
+    @cached_property
+    def _match_parts(self) -> dict[str, EffectPart]:
+        return split_match(self.full, self.base, self.effects, self.functionals)
+
+    @cached_property
+    def _on_projected(self) -> Floats:
+        """The base coefficients of the full model's columns, once those are projected off its effects."""
+        return products(self.functionals, self.plain.stored[:-1])
+
+    def _effect(self, name: str) -> EffectPart:
+        if name in self.full.structure.terms and name not in self.effects.of_match:
+            return plain_effect(self.full, name, self.functionals)
+        return self._match_parts[name]
+
+    def part(self, members: Members) -> Part:
+        full, slopes, residual = self.full, self.full.estimate.params, self.full.estimate.residual
+        regressors = self._regressors[members.columns]
+        values, gradient = combine(slopes[members.columns], regressors), np.zeros((len(self.shown), len(slopes)))
+        if members.columns:
+            gradient[:, members.columns] = products(self.functionals, regressors)
+        level_weights: dict[str, Floats] = {}
+        scores, noise = [], None
+        for name in members.effects:
+            effect = self._effect(name)
+            values += effect.values
+            scores += effect.scores
+            for term, weights in effect.level_weights.items():
+                level_weights[term] = level_weights.get(term, 0) + weights
+            if share := self.residual_shares.get(name):
+                values += share * residual
+                kept = self.plain.regression.kept
+                gradient -= share * self._on_projected @ self.plain.regression.basis.restore[kept, :-1].T
+        if level_weights:
+            noise = effect_functionals(full.structure, full.solver, level_weights, NOISE_TOL)
+            gradient -= products(noise, self._regressors)
+            scores.append((noise, residual))
+        value, unexplained = self._on_base(values)
+        return Part(value=value, gradient=gradient, scores=[*scores, (self.functionals, unexplained)], noise=noise)
+
+    def _on_base(self, values: Floats) -> tuple[Floats, Floats]:
+        """The shown coefficients and the residual of the base model with this outcome, which is overwritten."""
+        regression, regressors = self.base.regression, self.base.stored[:-1]
+        self.base.solver.project(values[None])
+        moments = products(regressors, values[None], self.base.sample.weights)[:, 0]
+        to_basis = regression.basis.to_basis[regression.moment_rows, :-1]
+        values -= combine(to_basis.T @ (to_basis @ moments), regressors)
+        return regression.bread[self.shown] @ moments, values
+
+    def noise_variance(self, noise: Floats) -> Floats:
+        """The variance of noise @ errors, were the errors independent and alike."""
+        weights = self.full.sample.weights
+        inverse = None if weights is None else 1 / weights
+        return self.full.estimate.statistics["scale"] * np.array([dot(row, row, inverse) for row in noise])
+
+    def closing_noise_variance(self, others: list[Floats]) -> Floats:
+        """All sources' noise adds up to the functionals, less what of those lies outside the effects."""
+        regression, rest = self.plain.regression, self.functionals
+        for noise in others:
+            rest = rest - noise
+        outside = self._on_projected @ regression.basis.to_basis[regression.moment_rows, :-1].T
+        return self.noise_variance(rest) - self.full.estimate.statistics["scale"] * np.sum(outside**2, axis=1)

@@ -1,41 +1,110 @@
-"""The errors of Gelbach's parts: each part's influence by row, summed within clusters and squared."""
+"""The errors of Gelbach's parts: each one's influence, summed within clusters and squared.
 
-from typing import Any
+Workers and firms are both samples, and noise in one effect passes into the other. So every quantity is clustered by
+the `shared` variables at once: the user's, and the large effects (Cameron, Gelbach and Miller 2011). Its variance is
+never less than under one of them alone, nor than under a `small` effect that it contains.
+
+A level that holds a `share` of the weight pulls the fit towards itself. As in the cluster jackknife, an effect's
+totals are therefore divided by 1 - share, and their squares take (G - 1) / G in place of G / (G - 1).
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
-from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.analysis.gelbach.comparison import MATCH_QUALITY, Comparison, Parts
+from hdfe_models.analysis.gelbach.setup import AddedEffects
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.types import Floats
 from hdfe_models.fits.base import Fit
-from hdfe_models.inference.covariance import Counts, Sandwich, meats, robust
+from hdfe_models.inference.covariance import subsets
+
+_FEW_LEVELS = 20
 
 
-def standard_errors(fit: Fit, parts: Parts, comparison: Comparison, request: Request) -> tuple[dict[str, Any], str]:
-    sample, chosen = fit.sample, request.clusters(fit.sample)
-    levels = {name: term.groups for name, term in fit.terms.items()} | {
-        side.name: side.groups for side in comparison.sides
-    }
-    if comparison.match:
-        levels[MATCH_QUALITY] = levels[comparison.match]
-    counts, errors = (
-        Counts(nobs=sample.nobs, parameters=parts.base_parameters, parameters_outside_clusters=parts.base_parameters),
-        {},
-    )
-    for title, members in comparison.sources.items():
-        clusters: dict[str, Groups] = chosen or {name: levels[name] for name in members.effects}
-        influence = parts.influence[title]
-        sandwich = Sandwich(
-            design=influence, residual=np.ones(sample.size), bread=np.eye(len(influence)), classical=None
-        )
-        sizes = {name: groups.size for name, groups in clusters.items()}
-        matrix = robust(
-            "cluster" if sizes else "HC1", sandwich.bread, meats(sandwich, clusters, sample.frequency), counts, sizes
-        )
-        errors[title] = np.sqrt(matrix.diagonal())
-    return (
-        errors,
-        f"clustered by {' and '.join(chosen)}"
-        if chosen
-        else "clustered by each effect's own levels, and robust for regressors",
-    )
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clustering:
+    base: Fit
+    shared: dict[str, Groups]
+    small: dict[str, Groups]  # effects with too few levels to cluster other parts by
+    effects: Collection[str]  # those of `shared` that are effects
+
+    @classmethod
+    def of(cls, base: Fit, full: Fit, added: AddedEffects, chosen: Mapping[str, Groups]) -> "Clustering":
+        effects = {side.name: side.groups for side in added.sides}
+        effects |= {name: groups for name, groups in added.levels.items() if name not in added.of_match}
+        if effects and not added.match:
+            # The added effects are estimated from changes within the largest one, even if the base model has it.
+            effects |= {term.name: term.groups for term in full.structure.intercepts[:1]}
+        units = full.estimate.sandwich.units
+        large = {name: groups for name, groups in effects.items() if groups.size >= _FEW_LEVELS}
+        shared: dict[str, Groups] = {}
+        for name, groups in [*large.items(), *chosen.items(), *([units] if units else [])]:
+            if not any(groups is other for other in shared.values()):
+                shared[f"{name} (given)" if name in shared else name] = groups
+        small = {name: groups for name, groups in added.levels.items() if 1 < groups.size < _FEW_LEVELS}
+        return cls(base=base, shared=shared, small=small, effects=large.keys())
+
+    @property
+    def description(self) -> str:
+        return f"clustered by {' and '.join(self.shared)}" if self.shared else "robust"
+
+    @cached_property
+    def _cells(self) -> Groups:
+        """The rows that share every cluster. One pass over the rows then serves all the variables."""
+        if not self.shared:
+            return Groups(np.arange(self.base.sample.size, dtype=np.int32), self.base.sample.size)
+        return reduce(Groups.cross, self.shared.values())
+
+    @cached_property
+    def _factors(self) -> list[tuple[int, int, Groups | None, Floats | float]]:
+        """Each term of inclusion-exclusion: its sign, number of variables, groups of cells and their factors."""
+        first, weights = self._cells.first_rows(), self._cells.totals(self.base.sample.weights)
+        of_cells = {name: Groups(groups.codes[first], groups.size) for name, groups in self.shared.items()}
+        terms: list[tuple[int, int, Groups | None, Floats | float]] = []
+        for sign, names in subsets(list(of_cells)):
+            groups = None if len(names) == len(of_cells) > 1 else reduce(Groups.cross, map(of_cells.__getitem__, names))
+            size = self._cells.size if groups is None else groups.size
+            if groups is not None and len(names) == 1 and names[0] in self.effects:
+                terms.append((sign, 1, groups, _jackknife_factors(groups.sums(weights))))
+            else:
+                terms.append((sign, len(names), groups, size / (size - 1)))
+        return terms
+
+    def _shared_variance(self, totals: Floats) -> Floats:
+        sample = self.base.sample
+        if not self.shared:
+            factor = sample.nobs / (sample.nobs - self.base.parameters)
+            return _squares(totals, factor if sample.frequency is None else factor / sample.frequency)
+        multiway, one_way = np.zeros(len(totals)), []
+        for sign, count, groups, factors in self._factors:
+            squares = _squares(totals if groups is None else groups.sums(totals), factors)
+            multiway += sign * squares
+            one_way += [squares] if count == 1 else []
+        return np.max([multiway, *one_way], axis=0) * self._for_parameters
+
+    @cached_property
+    def _for_parameters(self) -> float:
+        parameters = len(self.base.estimate.kept) + self.base.structure.rank_outside(self.shared.values())
+        return (self.base.sample.nobs - 1) / (self.base.sample.nobs - parameters)
+
+    def variances(self, influence: Callable[[Groups], list[Floats]], contents: list[Collection[str]]) -> list[Floats]:
+        """`influence` sums each quantity's by any groups, and `contents` names the effects in each."""
+        variances = [self._shared_variance(totals) for totals in influence(self._cells)]
+        for name, groups in self.small.items():
+            factors = _jackknife_factors(groups.totals(self.base.sample.weights))
+            for variance, totals, effects in zip(variances, influence(groups), contents, strict=True):
+                if name in effects:
+                    np.maximum(variance, _squares(totals, factors), out=variance)
+        return variances
+
+
+def _jackknife_factors(weights: Floats) -> Floats:
+    return (1 - 1 / len(weights)) / (1 - weights / weights.sum()) ** 2
+
+
+def _squares(totals: Floats, factors: Floats | float) -> Floats:
+    if isinstance(factors, np.ndarray):
+        return np.einsum("cg,cg,g->c", totals, totals, factors)
+    return factors * np.einsum("cg,cg->c", totals, totals)

@@ -1,25 +1,37 @@
 """The base model on the full model's rows, and the effects that only the full one has."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdfe_models.analysis.gelbach.comparison import MATCH_QUALITY
+from hdfe_models.core.groups import Groups
 from hdfe_models.errors import DataError, FormulaError
-from hdfe_models.estimators.problem import Problem
-from hdfe_models.fits.base import Fit, terms_of
+from hdfe_models.fits.base import Fit, LeastSquaresFit
+from hdfe_models.fits.linear import fit_least_squares
 from hdfe_models.formula.names import identity
 from hdfe_models.formula.parser import parse
-from hdfe_models.sample.columns import Column, bases_of
 from hdfe_models.sample.design import Design
-from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.namespace import Namespace
+from hdfe_models.sample.sample import Part
 from hdfe_models.solver.structure import RECOVERY_TOL
 from hdfe_models.solver.terms import Term
 
+MATCH_QUALITY = "match quality"
 
-def base_model(fit: Fit, text: str) -> tuple[list[Column], Problem]:
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AddedEffects:
+    levels: dict[str, Groups]  # of each effect that gets a part
+    match: str | None  # the effect that is split
+    sides: list[Term]  # its worker and firm
+
+    @property
+    def of_match(self) -> list[str]:
+        return [*(side.name for side in self.sides), MATCH_QUALITY] if self.match else []
+
+
+def base_model(fit: Fit, text: str) -> LeastSquaresFit:
     sample, formula = fit.sample, parse(text)
     same_outcome = formula.terms["outcome"] == sample.formula.terms["outcome"]
     if not same_outcome or formula.endogenous or formula.censoring or formula.has_random_effects:
@@ -33,26 +45,15 @@ def base_model(fit: Fit, text: str) -> tuple[list[Column], Problem]:
         raise _not_nested()
     # The full model's spelling of a shared term stands, so that the two line up.
     spelling = {identity(column.name): column.name for column in sample.explanatory}
-    columns = [
-        replace(column, name=spelling.get(identity(column.name), column.name))
-        for column in design.build(sample.rows)[0]
-    ]
-    stacked = sample.stack([*columns, sample.outcome])
+    built, encoding = design.build(sample.rows)
+    columns = [replace(column, name=spelling.get(identity(column.name), column.name)) for column in built]
+    unshared = [column for column in columns if identity(column.name) not in spelling]
     foreign = [effect.name for effect in formula.effects if effect.slope and effect.slope not in sample.slopes]
-    if foreign or not np.isfinite(stacked).all():
+    if foreign or not np.isfinite(sample.stack(unshared)).all():
         raise _not_nested()
     precision = replace(fit.solver.precision, tol=min(fit.solver.precision.tol, RECOVERY_TOL))
-    terms = terms_of(replace(sample, formula=formula))
-    has_intercept = bool(columns) and columns[0].name == INTERCEPT
-    problem = Problem(
-        columns=stacked,
-        terms=terms,
-        weights=sample.weights,
-        precision=precision,
-        intercept=0 if has_intercept else None,
-        bases=bases_of(columns),
-    )
-    return columns, problem
+    parts = {"outcome": sample.parts["outcome"], "regressors": Part(design, columns, encoding)}
+    return fit_least_squares(replace(sample, formula=formula, parts=parts), precision).least_squares("The base model")
 
 
 def _not_nested() -> DataError:
@@ -61,17 +62,17 @@ def _not_nested() -> DataError:
     )
 
 
-def effect_sources(fit: Fit, base: Problem) -> tuple[list[str], str | None, list[Term]]:
+def added_effects(fit: Fit, base: Fit) -> AddedEffects:
     """The effects that the base lacks; a match effect gives way to its two sides and match quality."""
-    sample, present = fit.sample, [term for term in base.terms if term.values is None]
+    sample, present = fit.sample, [term for term in base.terms.values() if term.values is None]
 
     def is_new(term: Term) -> bool:
         if term.values is not None:
-            return term.name not in {other.name for other in base.terms}
+            return term.name not in base.terms
         return not any(other.groups.within(term.groups) for other in present)
 
     active = {term.name for term in fit.structure.active}
-    names: list[str] = []
+    levels: dict[str, Groups] = {}
     match, sides = None, []
     for effect in sample.formula.effects:
         if effect.name not in active or not is_new(fit.terms[effect.name]):
@@ -83,7 +84,8 @@ def effect_sources(fit: Fit, base: Problem) -> tuple[list[str], str | None, list
             and not active & set(effect.factors)
         ):
             match, sides = effect.name, [Term(name, sample.groups(name)) for name in effect.factors]
-            names += [side.name for side in sides if is_new(side)] + [MATCH_QUALITY]
+            levels |= {side.name: side.groups for side in sides if is_new(side)}
+            levels[MATCH_QUALITY] = fit.terms[match].groups
         else:
-            names.append(effect.name)
-    return names, match, sides
+            levels[effect.name] = fit.terms[effect.name].groups
+    return AddedEffects(levels=levels, match=match, sides=sides)
