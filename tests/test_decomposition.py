@@ -79,24 +79,45 @@ def test_agrees_with_leave_out_two_way():
     )
 
 
-def brute_force(df, regressors, effects, weights, how):
-    """The corrected covariances, from the response of every part to every row's error."""
+def leave_match_out(fit, y, rows):
+    """The block's own leave-out residuals, with stand-ins along the directions that the fit cannot do without."""
+    root = np.sqrt(fit.w[rows])
+    slack = root[:, None] * (np.eye(len(rows)) - fit.hat[np.ix_(rows, rows)]) / root
+    values, vectors = np.linalg.eigh(slack)
+    free, mean, outcome = vectors[:, values > 1e-5], root / np.linalg.norm(root), root * y[rows]
+    fitted = np.eye(len(rows)) - free @ free.T
+    residual = free @ (root * fit.resid[rows] @ free / values[values > 1e-5])
+    errors = np.outer(outcome + fitted @ outcome, residual) + fit.scale * fitted
+    if mean @ slack @ mean <= 1e-5 and free.size:
+        errors += (outcome @ residual / free.shape[1] - fit.scale) * np.outer(mean, mean)
+    return errors / np.outer(root, root)
+
+
+def dense_parts(df, regressors, effects, weights, how):
+    """The fit, each part's response to every row's outcome, and the estimate of the errors' covariance."""
     blocks = [df[regressors].to_numpy(float)] + [dummies(df, name) for name in effects]
     fit = dense.Regression(df.lnw, blocks[0], np.hstack(blocks[1:]), weights and df[weights])
-    w, y, slack = fit.w, fit.y - np.average(fit.y, weights=fit.w), np.eye(len(df)) - fit.hat
-    errors = np.diag(fit.scale / w if how == "homoskedastic" else y * fit.resid / slack.diagonal())
+    y, slack = fit.y - np.average(fit.y, weights=fit.w), 1 - fit.hat.diagonal()
+    errors = np.diag(fit.scale / fit.w if how == "homoskedastic" else y * fit.resid / slack)
     for rows in df.groupby(["worker", "firm"]).indices.values() if how == "match" else ():
-        block, total = np.ix_(rows, rows), w[rows].sum()
-        of_mean = w[rows] @ slack[block].sum(axis=1) / total
-        product = (w[rows] @ y[rows]) * (w[rows] @ fit.resid[rows]) / total
-        free = np.trace(slack[block]) - of_mean
-        within = (w[rows] @ (y[rows] * fit.resid[rows]) - product) / free if free > 1e-5 else fit.scale
-        errors[block] = np.diag(within / w[rows]) + ((product / of_mean if of_mean > 1e-5 else within) - within) / total
+        errors[np.ix_(rows, rows)] = leave_match_out(fit, y, rows)
     responses = np.split(fit.response, np.cumsum([block.shape[1] for block in blocks])[:-1])
-    maps = [block @ response for block, response in zip(blocks, responses, strict=True)][not regressors :]
-    centring = np.diag(w / w.sum()) - np.outer(w, w) / w.sum() ** 2
-    forms = [[one.T @ centring @ two for two in maps] for one in maps]
-    return np.array([[fit.y @ form @ fit.y - np.sum(form * errors) for form in row] for row in forms])
+    return fit, [block @ response for block, response in zip(blocks, responses, strict=True)][not regressors :], errors
+
+
+def centring(weights):
+    shares = np.asarray(weights) / np.sum(weights)
+    return np.diag(shares) - np.outer(shares, shares)
+
+
+def corrected_by_brute_force(fit, maps, errors, view):
+    forms = [[one.T @ view @ two for two in maps] for one in maps]
+    return np.array([[fit.y @ form @ fit.y - np.sum(form * (errors + errors.T)) / 2 for form in row] for row in forms])
+
+
+def brute_force(df, regressors, effects, weights, how):
+    fit, maps, errors = dense_parts(df, regressors, effects, weights, how)
+    return corrected_by_brute_force(fit, maps, errors, centring(fit.w))
 
 
 @pytest.mark.filterwarnings("ignore:Further effects")

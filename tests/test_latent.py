@@ -19,7 +19,9 @@ from hdfe_models.estimators.latent.residuals import Residuals
 from hdfe_models.solver.terms import Term
 
 matplotlib.use("Agg")
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* censored throughout")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Dropped .* censored throughout", "ignore:Only levels censored throughout"
+)
 TERMS = "x + tenure | worker + firm"
 
 

@@ -22,6 +22,7 @@ from hdfe_models.sample.build import build_sample
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.covariates import covariate_columns
 from hdfe_models.sample.sample import Sample
+from hdfe_models.sample.selection import SEPARATED
 from hdfe_models.solver.reduced import Precision
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import Structure
@@ -41,7 +42,7 @@ class LatentOutcomes:
     """Over all rows, also those of the levels that the censored fit dropped."""
 
     def __init__(self, fitted: Sample, precision: Precision, dropped: Mapping[str, str]) -> None:
-        self._precision = precision
+        self._precision, self._separated = precision, fitted.selection.dropped.get(SEPARATED, 0)
         self._separating = {name for name, why in dropped.items() if why not in (ABSORBED, BASE_LEVEL, COLLINEAR)}
         if fitted.options.censored_levels == "drop" and fitted.selection.dropped:
             options = replace(fitted.options, censored_levels="prior")
@@ -195,6 +196,7 @@ class LatentOutcomes:
 
     def _notes(self, imputing: Imputing, drawn: _Drawn) -> tuple[str, ...]:
         sample = self.sample
+        separated = self._separated
         share = np.average(self._side != 0, weights=sample.weights)
         known = ", ".join(["the regressors", *drawn.covariates, "the other effects"])
         cells = f", with variances by {imputing.by}" if imputing.by else ""
@@ -205,6 +207,11 @@ class LatentOutcomes:
             f"Beyond the limit, errors and effects are assumed normal given {known}{cells}. A heavier tail makes "
             "the variances too small, and a gap by any other covariate is understated: name it in given=.",
             *self._unlinked_notes(),
+            *(
+                [f"Left out {counted(separated, 'censored row')} that a regressor predicts perfectly."]
+                if separated
+                else []
+            ),
         )
 
     def _unlinked_notes(self) -> list[str]:

@@ -12,7 +12,7 @@ from hdfe_models.core.types import Floats, Ints
 from hdfe_models.estimators.problem import take_terms
 from hdfe_models.estimators.separation import estimable, regressors_may_separate, separated_rows
 from hdfe_models.fits.base import terms_of
-from hdfe_models.sample.build import _subset, build_sample
+from hdfe_models.sample.build import build_sample, subset_mask
 from hdfe_models.sample.sample import Sample
 from hdfe_models.sample.selection import SEPARATED
 
@@ -58,7 +58,7 @@ def _rows_beyond_reach(columns: Floats, remaining: Ints) -> Ints:
 def _rebuilt_without(sample: Sample, frame_rows: Ints) -> Sample:
     """They leave through `subset`, so that every other rule applies again, as in a fit of the other rows."""
     given = sample.options.subset
-    subset = np.ones(sample.frame.size, bool) if given is None else _subset(given, sample.scope).copy()
+    subset = np.ones(sample.frame.size, bool) if given is None else subset_mask(given, sample.scope).copy()
     subset[frame_rows] = False
     rebuilt = build_sample(sample.formula, sample.scope, replace(sample.options, subset=subset), sample.required)
     rebuilt.selection.recount(len(frame_rows), "subset", SEPARATED)

@@ -16,16 +16,15 @@ from hdfe_models.core.types import Floats
 from hdfe_models.inference.covariance import Covariance
 
 
-def imputation_variance(estimates: Floats) -> Floats:
-    """(1 + 1/m) between, for each entry of estimates that are stacked along the first axis."""
-    count = len(estimates)
-    return (1 + 1 / count) * estimates.var(axis=0, ddof=1) if count > 1 else np.zeros(estimates.shape[1:])
+def between_imputations(estimates: Floats) -> Floats:
+    """(1 + 1/m) between, for one row of estimates per imputation."""
+    count, deviations = len(estimates), estimates - estimates.mean(axis=0)
+    return (1 + 1 / count) * deviations.T @ deviations / max(count - 1, 1)
 
 
 def pool(estimates: Sequence[Floats], covariances: Sequence[Covariance]) -> tuple[Floats, Covariance]:
     count, mean = len(estimates), np.mean(estimates, axis=0)
-    deviations = np.array(estimates) - mean
-    added = (1 + 1 / count) * deviations.T @ deviations / max(count - 1, 1)
+    added = between_imputations(np.array(estimates))
     total = np.mean([covariance.matrix for covariance in covariances], axis=0) + added
     lost = float(np.max(added.diagonal() / np.maximum(total.diagonal(), 1e-300), initial=0))
     df = covariances[0].df

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.analysis.decomposition.variance import Decomposed, Split
+from hdfe_models.analysis.decomposition.request import Decomposed, Split
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats
 from hdfe_models.estimators.linear import Regression

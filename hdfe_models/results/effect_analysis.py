@@ -10,15 +10,16 @@ import pandas as pd
 
 from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.analysis.decomposition.limited_mobility import Correction
-from hdfe_models.analysis.decomposition.variance import Split
+from hdfe_models.analysis.decomposition.request import Split
 from hdfe_models.analysis.effects.correlation import correlate
 from hdfe_models.analysis.effects.names import resolve_effect
 from hdfe_models.analysis.effects.second_stage import default_covariance, second_stage
+from hdfe_models.analysis.limited_mobility.correction import Correction
 from hdfe_models.analysis.mobility.sorting import mover_paths, sorting_shares
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import (
     InputTypeError,
+    OptionError,
     check_choice,
     check_count,
     counted,
@@ -52,14 +53,15 @@ class EffectsResults(Results[FitType]):
         progress: bool | None = None,
         given: str | None = None,
         imputations: int = 5,
+        errors: bool = False,
+        subtotals: Mapping[str, str | Sequence[str]] | None = None,
     ) -> VarianceDecomposition:
         """Split the outcome's variance among the regressors, each effect and the residual.
 
         Parameters
         ----------
         correction : {None, "homoskedastic", "leave_out"}
-            Remove the limited-mobility bias. For least squares and censored outcomes, by row, under the
-            model's weights.
+            Remove the limited-mobility bias. For least squares and censored outcomes.
         groups : dict, optional
             Named groups of regressors or effects, as in ``{"time": ["year"], "career": ["tenure"]}``.
         observed : dict, optional
@@ -67,7 +69,7 @@ class EffectsResults(Results[FitType]):
         level : str, optional
             A column such as ``"firm"``: take the moments over its levels' means, each level counting once.
         by : str, optional
-            A column by whose values `moments` reports means and standard deviations.
+            A column, such as a period, for each of whose values `by_group` has a whole decomposition.
         weights : str or array, optional
             Replace the model's weights. With `level`, each level then counts by its total weight.
         leave_out : {"match", "row"}
@@ -81,6 +83,10 @@ class EffectsResults(Results[FitType]):
         given, imputations
             For a censored outcome, which is completed `imputations` times over all rows, as by `impute`.
             The covariates of `observed` are given too, and each cell of `by` has its own variances.
+        errors : bool
+            With "leave_out", add standard errors: `bse`, `conf_int` and those in the summary.
+        subtotals : dict, optional
+            Sums of parts to report beside them, as in ``{"employer": ["firm", "job"]}``.
 
         Returns
         -------
@@ -97,10 +103,14 @@ class EffectsResults(Results[FitType]):
         check_choice("correction", correction, (None, "homoskedastic", "leave_out"))
         check_choice("leave_out", leave_out, ("match", "row"))
         check_choice("centering", centering, ("mean", "LeaveOutTwoWay"))
+        if errors and correction != "leave_out":
+            raise OptionError(
+                "errors=True needs the leave-out correction. Write variance_decomposition('leave_out', errors=True)."
+            )
         settings = None
         if correction:
             probing = Probing(draws=draws, seed=seed, exact=exact, progress=progress)
-            settings = Correction(kind=correction, unit=leave_out, centering=centering, probing=probing)
+            settings = Correction(kind=correction, unit=leave_out, centering=centering, probing=probing, errors=errors)
         level = None if level == "row" else level
         imputing = Imputing(draws=imputations, given=given, seed=seed, progress=progress)
         parts = self._source.decompose(
@@ -114,9 +124,7 @@ class EffectsResults(Results[FitType]):
                 imputing=imputing,
             )
         )
-        return VarianceDecomposition(
-            outcome=self._record.outcome, nobs=parts.nobs, correction=correction, draws=parts.draws, _parts=parts
-        )
+        return VarianceDecomposition(self._record.outcome, correction, parts, subtotals)
 
     def regress_effects(
         self,

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
-from hdfe_models.analysis.decomposition.variance import Decomposed, Split, decompose
+from hdfe_models.analysis.decomposition.request import Decomposed, Split
+from hdfe_models.analysis.decomposition.variance import decompose
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import UnavailableError
 from hdfe_models.fits.base import Fit, Imputing

@@ -74,7 +74,7 @@ class Inputs:
         selection.require_rows()
         self.designs = designs_of(formula, scope, options.engine)
         if options.subset is not None:
-            selection.drop(~_subset(options.subset, scope), "subset")
+            selection.drop(~subset_mask(options.subset, scope), "subset")
 
         slopes = {effect.slope: scope.evaluate(effect.slope) for effect in formula.effects if effect.slope}
         self.slopes = {text: require_numbers(series).astype(float, copy=False) for text, series in slopes.items()}
@@ -127,7 +127,7 @@ class Inputs:
         return values
 
 
-def _subset(subset: Any, scope: Scope) -> Bools:
+def subset_mask(subset: Any, scope: Scope) -> Bools:
     frame = scope.frame
     if isinstance(subset, pd.Index) and subset.dtype.kind != "b":
         return np.asarray(frame.index.isin(subset))

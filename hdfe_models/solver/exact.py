@@ -78,15 +78,6 @@ class ExactProjection:
     def leverages(self) -> Floats:
         return self.primary_share + self.weights * quadratic_forms(self.within, self.inverse)
 
-    def block_leverages(self, blocks: Groups) -> Floats:
-        """The leverage of each block's mean."""
-        means, totals = averaging(blocks, self.weights), blocks.sums(self.weights)
-        cells = blocks.cross(self.groups)
-        first, cell_totals = cells.first_rows(), cells.sums(self.weights)
-        shares = cell_totals**2 / self.groups.sums(self.weights)[self.groups.codes[first]]
-        primary = np.bincount(blocks.codes[first], shares, blocks.size) / totals
-        return primary + totals * quadratic_forms(means @ self.within, self.inverse)
-
 
 @kernel
 def _quadratic_forms(

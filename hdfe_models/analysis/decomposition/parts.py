@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import OptionError, suggest
 from hdfe_models.fits.base import Fit
@@ -19,6 +21,8 @@ class Members:
 
     columns: list[int] = field(default_factory=list)
     effects: list[str] = field(default_factory=list)
+    explained: str | None = None  # plus this effect's fit on covariates
+    unexplained: str | None = None  # less this one's
 
 
 def assign(
@@ -69,12 +73,18 @@ def parts_of(fit: Fit, groups: Mapping[str, str | Sequence[str]] | None) -> dict
     )
 
 
-def row_values(fit: Fit, parts: Mapping[str, Members]) -> dict[str, Floats]:
-    """Each part by row."""
-    values, columns = {}, fit.columns
-    for title, members in parts.items():
-        own = [columns[position] for position in members.columns]
-        values[title] = linear_index(own, fit.estimate.params[members.columns], fit.sample.size)
+def row_values(fit: Fit, parts: Mapping[str, Members], explained: Mapping[str, Floats]) -> Floats:
+    """Each part by row, and then the outcome."""
+    values, columns = np.zeros((len(parts) + 1, fit.sample.size)), fit.columns
+    for part, members in zip(values, parts.values(), strict=False):
+        if members.columns:
+            regressors = [columns[position] for position in members.columns]
+            part += linear_index(regressors, fit.estimate.params[members.columns], fit.sample.size)
         for name in members.effects:
-            values[title] += fit.terms[name].expand(fit.effects[name])
-    return values | {RESIDUAL: fit.estimate.residual}
+            part += fit.terms[name].expand(fit.effects[name])
+        if members.explained:
+            part += explained[members.explained]
+        if members.unexplained:
+            part -= explained[members.unexplained]
+    fit.sample.outcome.fill(values[-1])
+    return values

@@ -1,170 +1,184 @@
 """The outcome's variance, split among regressors, effects and the residual.
 
 With y = Σₐ partₐ, Var(y) = Σₐ Cov(y, partₐ), so the shares Cov(y, partₐ) / Var(y) sum to one. An effect splits further
-into its fit on covariates and the rest (Torres, Portugal, Addison and Guimarães 2013, eq. 4-8).
+into its fit on covariates and the rest (Torres, Portugal, Addison and Guimarães 2013, eq. 4-8). A correction takes the
+noise off the parts' covariances. The errors are uncorrelated with the true parts, so the residual gets all the rest.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.decomposition.limited_mobility import Correction, correct
-from hdfe_models.analysis.decomposition.moments import covariance, describe, implied_by_variances
-from hdfe_models.analysis.decomposition.parts import parts_of, row_values
+from hdfe_models.analysis.decomposition.imputations import for_imputation, pooled
+from hdfe_models.analysis.decomposition.parts import RESIDUAL, Members, parts_of, row_values
+from hdfe_models.analysis.decomposition.request import Decomposed, Split
+from hdfe_models.analysis.decomposition.views import View
+from hdfe_models.analysis.effects.explained import Explainer
 from hdfe_models.analysis.effects.names import resolve_effect
-from hdfe_models.analysis.effects.second_stage import explained_part
-from hdfe_models.core.types import Floats
-from hdfe_models.errors import DataError, OptionError, UnsupportedError, counted
-from hdfe_models.fits.base import Fit, Imputing
+from hdfe_models.analysis.limited_mobility.correction import Corrected, correct
+from hdfe_models.core.types import Floats, or_ones
+from hdfe_models.errors import DataError, OptionError, counted
+from hdfe_models.fits.base import Fit
+from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.frames import require_numbers
 
-_MOST_SUBGROUPS, _FEWEST_PROBES = 200, 48
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Split:
-    """What the user asked of `variance_decomposition`."""
-
-    correction: Correction | None = None
-    groups: Mapping[str, str | Sequence[str]] | None = None
-    observed: Mapping[str, str] | None = None
-    level: str | None = None
-    by: str | None = None
-    weights: Any = None
-    imputing: Imputing = field(default_factory=Imputing)
-
-    @property
-    def is_reweighted(self) -> bool:
-        return bool(self.observed or self.level) or self.weights is not None
-
-    @property
-    def is_plain(self) -> bool:
-        return not (self.correction or self.by or self.is_reweighted or self.imputing.given)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Decomposed:
-    nobs: int
-    cov: pd.DataFrame  # of the parts that sum to the outcome
-    draws: int = 0
-    plug_in: pd.DataFrame | None = None
-    simulation_error: pd.DataFrame | None = None
-    totals: dict[str, list[str]] = field(default_factory=dict)  # effects that were split, and their parts
-    moments: pd.DataFrame | None = None
-    notes: tuple[str, ...] = ()
+_MOST_SUBGROUPS = 200
 
 
 def decompose(fit: Fit, split: Split) -> Decomposed:
-    if split.correction and split.is_reweighted:
-        raise UnsupportedError(
-            "A correction is by row and under the model's weights. Leave out observed, level and weights."
-        )
     completed = fit.completed(replace(split.imputing, studied=tuple((split.observed or {}).values()), by=split.by))
     if not completed.is_imputed:
         return _decompose(fit, split)
     each = [
-        _decompose(filled, _for_imputation(split, number, completed.count)) for number, filled in enumerate(completed)
+        _decompose(filled, for_imputation(split, number, completed.count)) for number, filled in enumerate(completed)
     ]
-    return _pooled(each, completed.notes)
-
-
-def _for_imputation(split: Split, number: int, count: int) -> Split:
-    """The imputations share out the probes, whose noise averages out with theirs."""
-    if split.correction is None:
-        return split
-    probing = split.correction.probing
-    probing = replace(
-        probing,
-        draws=min(max(probing.draws // count, _FEWEST_PROBES), probing.draws),
-        seed=probing.seed * count + number,
-    )
-    return replace(split, correction=replace(split.correction, probing=probing))
-
-
-def _pooled(each: list[Decomposed], notes: tuple[str, ...]) -> Decomposed:
-    """Rubin's rules. The spread of the imputations holds the probes' noise too."""
-    first, count = each[0], len(each)
-
-    def mean(frames: list[pd.DataFrame | None]) -> pd.DataFrame | None:
-        return None if frames[0] is None else sum(frames) / count  # type: ignore[arg-type]
-
-    spread = np.std([parts.cov for parts in each], axis=0, ddof=1) / np.sqrt(count) if count > 1 else np.nan
-    return replace(
-        first,
-        cov=mean([parts.cov for parts in each]),
-        plug_in=mean([parts.plug_in for parts in each]),
-        moments=mean([parts.moments for parts in each]),
-        simulation_error=0 * first.cov.abs() + spread,
-        draws=first.draws * count,
-        notes=(*(note.replace(" random draws", " random draws per imputation") for note in first.notes), *notes),
-    )
+    return pooled(each, completed.notes)
 
 
 def _decompose(fit: Fit, split: Split) -> Decomposed:
-    sample, parts, level = fit.sample, parts_of(fit, split.groups), split.level
-    values = row_values(fit, parts)
-    weights = sample.weights if split.weights is None else _row_weights(fit, split.weights)
-    totals = {}
-    for name, covariates in (split.observed or {}).items():
-        effect = resolve_effect(name, {title: None for title, members in parts.items() if members.effects == [title]})
-        values, totals[effect] = _with_effect_split(fit, values, effect, covariates)
-    units = None if level is None else sample.groups(level)
-    matrix = covariance(values, weights, units, split.weights is not None)
+    parts, explainers, totals = _parts(fit, split)
+    values = row_values(fit, parts, {name: explainer.fitted() for name, explainer in explainers.items()})
+    views, labels = _views(fit, split)
+    corrected = split.correction and correct(fit, split.correction, parts, explainers, views, values)
+    fit.warn_if_incomparable("The variance decomposition")
 
-    notes = [f"Moments are over the means of each {level}."] if level else []
-    if fit.variances_of_effects() and not (level or split.observed):
-        matrix = implied_by_variances(matrix, fit, parts)
+    names = [*parts, RESIDUAL]
+    values[-1] = fit.estimate.residual
+    of_views = [view.of_rows.moments(values) for view in views]
+    covariances = np.concatenate([each for _, each in of_views])
+    of_rows = of_views if split.level is None else [replace(view, units=None).of_rows.moments(values) for view in views]
+    moments = _moments(fit, names, *(np.concatenate(each) for each in zip(*of_rows, strict=True)))
+
+    notes = [f"Moments are over the means of each {split.level}."] if split.level else []
+    uses_variances = bool(fit.variances_of_effects()) and not (split.level or split.observed)
+    if uses_variances:
         notes.append("Random effects enter with their variance components, uncorrelated with the rest.")
     elif fit.variances_of_effects():
         notes.append("Random effects enter as BLUPs, which are shrunk towards zero.")
+    notes += corrected.notes if corrected else []
+    sizes = np.concatenate([_sizes(fit, view) for view in views])
+    titles = ["All", *(f"{split.by} = {label}" for label in labels)]
 
-    def labelled(square: Floats) -> pd.DataFrame:
-        return pd.DataFrame(square, list(values), list(values))
+    def of_group(group: int) -> Decomposed:
+        matrix = covariances[group]
+        absent = matrix.diagonal() < 1e-14 * matrix.trace()  # such as the residual's means by worker
+        matrix[absent] = matrix[:, absent] = 0
+        if uses_variances:
+            matrix = implied_by_variances(matrix, fit, parts)
+        shown = [group] if group else [*range(1, len(titles)), 0]
+        plain = Decomposed(
+            nobs=round(sizes[group]),
+            cov=pd.DataFrame(matrix, names, names),
+            totals=totals,
+            moments=pd.concat({titles[each]: moments[each] for each in shown}, axis=1),
+            notes=(
+                *([f"Only the rows with {titles[group]}, with the effects of the whole fit."] if group else []),
+                *notes,
+            ),
+        )
+        return _with_correction(plain, corrected, group) if corrected else plain
 
-    plug_in = error = None
-    draws = 0
-    if correction := split.correction:
-        plug_in = labelled(matrix)
-        matrix, noise, draws = correct(matrix, fit, parts, correction)
-        error = labelled(noise)
-        what = f"Each {correction.unit} is left out in turn. " if correction.kind == "leave_out" else ""
-        notes.append(what + (f"The correction uses {draws} random draws." if draws else "The correction is exact."))
-    fit.warn_if_incomparable("The variance decomposition")
-    return Decomposed(
-        nobs=sample.nobs if units is None else units.size,
-        cov=labelled(matrix),
-        draws=draws,
-        plug_in=plug_in,
-        simulation_error=error,
-        totals=totals,
-        moments=_moments(fit, values, weights, split.by),
-        notes=tuple(notes),
+    return replace(of_group(0), by_group={label: of_group(group) for group, label in enumerate(labels, 1)})
+
+
+def _parts(fit: Fit, split: Split) -> tuple[dict[str, Members], dict[str, Explainer], dict[str, list[str]]]:
+    """The parts, with each observed effect as its two halves; what explains those; and the halves of each."""
+    whole = parts_of(fit, split.groups)
+    alone = {title: None for title, members in whole.items() if members.effects == [title] and not members.columns}
+    covariates = {resolve_effect(name, alone): text for name, text in (split.observed or {}).items()}
+    totals = {effect: [f"{effect}: observed", f"{effect}: unobserved"] for effect in covariates}
+    parts: dict[str, Members] = {}
+    for title, members in whole.items():
+        if title in totals:
+            observed, unobserved = totals[title]
+            parts |= {observed: Members(explained=title), unobserved: Members(effects=[title], unexplained=title)}
+        else:
+            parts[title] = members
+    return parts, {effect: Explainer(fit, effect, text) for effect, text in covariates.items()}, totals
+
+
+def _views(fit: Fit, split: Split) -> tuple[list[View], list[Any]]:
+    """The view of all rows and, with `by`, that of its groups; and their labels."""
+    sample = fit.sample
+    everyone = View(
+        rows=sample.size,
+        weights=sample.weights if split.weights is None else _row_weights(fit, split.weights),
+        units=None if split.level is None else sample.groups(split.level),
+        weighs_units=split.weights is not None,
+    )
+    if split.by is None:
+        return [everyone], []
+    groups, labels = sample.ranked_groups(split.by)
+    if groups.size > _MOST_SUBGROUPS:
+        raise OptionError(
+            f"by={split.by!r} has {groups.size:,} values, too many for a table. Did you mean level={split.by!r}?"
+        )
+    if not (totals := groups.totals(everyone.weights)).all():
+        raise DataError(f"The weights are zero wherever {split.by} = {labels[totals.argmin()]}. Leave those rows out.")
+    return [everyone, replace(everyone, groups=groups)], labels.tolist()
+
+
+def _sizes(fit: Fit, view: View) -> Floats:
+    """The observations, or the units, in each group."""
+    lens = view.of_rows
+    counts = fit.sample.frequency if view.units is None else None
+    return np.array([or_ones(counts, lens.count)[members].sum() for members in lens.members])
+
+
+def _moments(fit: Fit, names: list[str], means: Floats, covariances: Floats) -> list[pd.DataFrame]:
+    """By group, the mean and standard deviation of the outcome and of each part."""
+    constant = sum(
+        slope for column, slope in zip(fit.columns, fit.estimate.params, strict=True) if column.name == INTERCEPT
+    )
+    return [
+        pd.DataFrame(
+            {
+                "mean": np.r_[mean.sum() + constant, mean],
+                "sd": np.sqrt(np.maximum(np.r_[matrix.sum(), matrix.diagonal()], 0)),
+            },
+            [fit.sample.outcome.name, *names],
+        )
+        for mean, matrix in zip(means, covariances, strict=True)
+    ]
+
+
+def _with_correction(plain: Decomposed, corrected: Corrected, group: int) -> Decomposed:
+    matrix = plain.cov.to_numpy()
+
+    def less(bias: Floats) -> pd.DataFrame:
+        square = np.zeros(matrix.shape)
+        square[:-1, :-1] = matrix[:-1, :-1] - bias
+        square[-1, -1] = matrix.sum() - square.sum()
+        return pd.DataFrame(square, plain.cov.index, plain.cov.columns)
+
+    return replace(
+        plain,
+        cov=less(np.tensordot(corrected.shares, corrected.bias[:, group], 1)),
+        plug_in=plain.cov,
+        draws=corrected.draws,
+        estimates=tuple(map(less, corrected.bias[:, group])) if corrected.draws else (),
+        sampling_error=corrected.errors[group] if corrected.errors else None,
     )
 
 
-def _with_effect_split(
-    fit: Fit, values: dict[str, Floats], effect: str, covariates: str
-) -> tuple[dict[str, Floats], list[str]]:
-    explained = explained_part(fit, effect, covariates)
-    halves = {f"{effect}: observed": explained, f"{effect}: unobserved": values[effect] - explained}
-    split: dict[str, Floats] = {}
-    for title, column in values.items():
-        split |= halves if title == effect else {title: column}
-    return split, list(halves)
-
-
-def _moments(fit: Fit, values: dict[str, Floats], weights: Floats | None, by: str | None) -> pd.DataFrame:
-    outcome = fit.sample.outcome.name
-    everything = {outcome: fit.outcome()} | values
-    if by is None:
-        return describe(everything, weights, None, [])
-    groups, labels = fit.sample.ranked_groups(by)
-    if groups.size > _MOST_SUBGROUPS:
-        raise OptionError(f"by={by!r} has {groups.size:,} values, too many for a table. Did you mean level={by!r}?")
-    return describe(everything, weights, groups, [f"{by} = {value}" for value in labels])
+def implied_by_variances(matrix: Floats, fit: Fit, parts: Mapping[str, Members]) -> Floats:
+    """BLUPs are shrunk, so their spread understates the effects'. The variance components replace it."""
+    matrix, sample, of_effects = matrix.copy(), fit.sample, fit.variances_of_effects()
+    variances: dict[int, float] = {
+        len(parts): fit.estimate.statistics["scale"] * sample.nobs / or_ones(sample.weights, sample.size).sum()
+    }
+    for position, (title, members) in enumerate(parts.items()):
+        if random := [name for name in members.effects if name in of_effects]:
+            if members.columns or random != members.effects:
+                raise OptionError(f"The group {title!r} mixes random effects with other terms. Keep them apart.")
+            variances[position] = sum(of_effects[name] for name in random)
+    for position, variance in variances.items():
+        matrix[position] = matrix[:, position] = 0
+        matrix[position, position] = variance
+    return matrix
 
 
 def _row_weights(fit: Fit, given: Any) -> Floats:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.decomposition.moments import covariance
+from hdfe_models.analysis.decomposition.views import View
 from hdfe_models.errors import DataError, counted, warn
 from hdfe_models.fits.base import Completed, Fit
 from hdfe_models.sample.ids import match_levels
@@ -36,7 +36,10 @@ def _correlation(fit: Fit, effect: str, other: pd.Series, level: str | None, is_
     if len(rows) < sample.size and is_first:
         warn(f"Left out {counted(sample.size - len(rows), 'row')} with no {other.name} effect in the other model.")
     fit.warn_if_incomparable("The correlation")
-    values = {"own": fit.effects[effect][fit.terms[effect].groups.codes[rows]], "other": other.to_numpy()[codes[rows]]}
+    values = np.array([fit.effects[effect][fit.terms[effect].groups.codes[rows]], other.to_numpy()[codes[rows]]])
     units = None if level is None else sample.groups(level).take(rows)
-    cov = covariance(values, None if sample.weights is None else sample.weights[rows], units, True)
+    view = View(
+        rows=len(rows), weights=None if sample.weights is None else sample.weights[rows], units=units, weighs_units=True
+    )
+    _, (cov,) = view.of_rows.moments(values)
     return float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))

@@ -14,19 +14,15 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.core.types import Floats
-from hdfe_models.errors import DataError, FormulaError, counted, warn
-from hdfe_models.fits.base import Fit, warn_of_dropped
-from hdfe_models.fits.linear import fit_least_squares
+from hdfe_models.errors import DataError
+from hdfe_models.fits.base import Fit
 from hdfe_models.formula.factor import called, read_factor
 from hdfe_models.formula.parser import parse
 from hdfe_models.formula.spec import Formula
-from hdfe_models.sample.build import build_sample
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame, as_numbers
 from hdfe_models.sample.ids import code_ids
 from hdfe_models.sample.namespace import Namespace
-from hdfe_models.sample.options import Options
-from hdfe_models.solver.reduced import Precision
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,25 +60,6 @@ def default_covariance(fit: Fit, effect: str, by_level: bool) -> dict[str, str]:
     """The rows of a level share one estimate, so by row they are clustered."""
     grouping = next(term.grouping for term in fit.sample.formula.effects if term.name == effect)
     return {"cov_type": "HC1"} if by_level else {"cluster": grouping}
-
-
-def explained_part(fit: Fit, effect: str, covariates: str) -> Floats:
-    """The effect's fit on the covariates, by row of the sample."""
-    stage = second_stage(fit, effect, covariates, by_level=False)
-    formula, options = parse(stage.formula), Options.read(stage.keywords)
-    if formula.has_random_effects or formula.ordered:
-        raise FormulaError(f"The covariates of {effect} are fitted by least squares. Leave out re() and ordered().")
-    panel = None if fit.sample.scope.panel is None else fit.sample.scope.panel.names
-    sample = build_sample(formula, Scope(stage.data, Namespace.of_caller(stage.formula), panel), options)
-    regression = fit_least_squares(sample, Precision())
-    warn_of_dropped(regression.dropped())
-    explained = np.full(fit.sample.frame.size, np.nan)
-    explained[sample.rows] = regression.fitted()
-    explained = explained[fit.sample.rows]
-    if missing := np.count_nonzero(np.isnan(explained)):
-        warn(f"The covariates of {effect} are missing in {counted(missing, 'row')}; its mean stands in there.")
-        explained[np.isnan(explained)] = np.nanmean(explained)
-    return explained
 
 
 def _by_level(fit: Fit, effect: str, formula: Formula, clusters: Sequence[str]) -> pd.DataFrame:

@@ -1,0 +1,210 @@
+"""A least-squares design, split so that most work needs no pass over the rows.
+
+The large effects Z are constant within cells, such as matches, so their projection P₀ is solved with one row per cell.
+The regressors and the small effects' dummies, D, add a few columns H = (I - P₀) D `whitening`, with H'WH = I:
+
+    P = P₀ + HH'W,    γ = H'Wy,    coefficients of D = whitening γ,    of Z = b₀(y) - `shifts` γ.
+
+Arrays here have one row per row, cell or level, and one column per right-hand side.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_models.analysis.covariance.leverage import exact_projection
+from hdfe_models.core.draws import distinct, group_keys
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.linalg import gram
+from hdfe_models.core.types import Floats, Keys, or_ones
+from hdfe_models.errors import UnsupportedError
+from hdfe_models.fits.base import LeastSquaresFit
+from hdfe_models.solver.exact import ExactProjection
+from hdfe_models.solver.functionals import effect_functionals
+from hdfe_models.solver.solver import Solver
+from hdfe_models.solver.structure import Structure
+from hdfe_models.solver.terms import Term
+
+_MOST_DUMMIES = 64
+_MANY_ROWS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    effects: dict[str, Floats]
+    slopes: Floats | None = None  # None where the large effects were fitted alone
+
+
+def indicators(groups: Groups, values: Floats | None = None) -> sparse.csr_array:
+    """Rows by groups, with each row's value in its group's column."""
+    rows = len(groups.codes)
+    pointers = np.arange(rows + 1, dtype=np.int32)
+    return sparse.csr_array((or_ones(values, rows), groups.codes, pointers), shape=(rows, groups.size))
+
+
+class CollapsedDesign:
+    """Each cell lies in one of the `blocks`, and a block's cells are numbered consecutively."""
+
+    def __init__(self, fit: LeastSquaresFit, blocks: Groups | None) -> None:
+        structure, sample = fit.structure, fit.sample
+        if structure.slopes or structure.spanned or not structure.intercepts:
+            raise UnsupportedError(
+                "Allowing for the effects' noise needs plain effects, with no slopes and none nested in another. "
+                "Write them as in '| worker + firm + year'."
+            )
+        self.fit, self.blocks, self.weights = fit, blocks, or_ones(sample.weights, sample.size)
+        self.cells, large, self.small = _split(structure.intercepts, blocks, sample.network[:2])
+        first, self.totals = self.cells.first_rows(), self.cells.totals(sample.weights)
+        self.block_of = None if blocks is None else blocks.take(first)
+        self.structure = Structure([term.take(first) for term in large], self.totals)
+        self.solver = Solver(self.structure.active, self.totals, fit.solver.precision)
+        self.tol = 1e-6 if sample.size > _MANY_ROWS else 1e-11
+        self.regressors = sample.stack(fit.columns)
+        self.regressors -= fit.regression.basis.moments.shift[fit.regression.kept, None]
+        self.offsets = np.cumsum([len(self.regressors), *(term.size for term in self.small)])
+        self.whitening, self.fitted, self.shifts = self._orthogonalise()
+
+    @cached_property
+    def keys(self) -> Keys:
+        return distinct(group_keys(self.fit.sample.keys, self.cells))
+
+    @cached_property
+    def to_cells(self) -> sparse.csr_array:
+        """Takes weighted means."""
+        return indicators(self.cells, self.weights / self.totals[self.cells.codes]).T.tocsr()
+
+    @property
+    def rank(self) -> int:
+        """Of H."""
+        return self.whitening.shape[1]
+
+    def _orthogonalise(self) -> tuple[Floats, Floats, dict[str, Floats]]:
+        """The whitening of D, and the large effects' fit of D whitening by cell and by level."""
+        count, weights, cells = len(self.regressors), self.fit.sample.weights, self.cells
+        if not self.offsets[-1]:
+            return (
+                np.empty((0, 0)),
+                np.empty((cells.size, 0)),
+                {term.name: np.empty((term.size, 0)) for term in self.solver.terms},
+            )
+        # In these coordinates the regressors are orthonormal once all effects are off, which spares the accuracy.
+        to_params = self.fit.regression.to_params
+        deviations, means = to_params.T @ self.regressors, np.empty((self.offsets[-1], cells.size))
+        means[:count] = cells.means(deviations, weights)
+        for column, mean in zip(deviations, means, strict=False):
+            column -= mean[cells.codes]
+        products = np.zeros((len(means), len(means)))
+        products[:count, :count] = gram(deviations, weights)
+        if self.small:
+            dummies = sparse.hstack([indicators(term.groups) for term in self.small], format="csr")
+            shares, pulled = self.to_cells @ dummies, dummies.T @ sparse.diags_array(self.weights)
+            means[count:] = shares.T.toarray()
+            products[count:, :count] = np.vstack([term.sums(deviations, weights).T for term in self.small])
+            products[:count, count:] = products[count:, :count].T
+            products[count:, count:] = (
+                pulled @ dummies - shares.T @ sparse.diags_array(self.totals) @ shares
+            ).toarray()
+        del deviations
+        left = means.copy()
+        coefficients = self.solver.project(left, coefficients=True, tol=self.tol).coefficients
+        products += gram(left, self.totals)
+        scale = np.sqrt(np.r_[np.ones(count), *(term.groups.totals(weights) for term in self.small)])
+        values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
+        whitening = (vectors / scale[:, None])[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
+        means -= left
+        fitted = means.T @ whitening
+        shifts = {term.name: levels.T @ whitening for term, levels in zip(self.solver.terms, coefficients, strict=True)}
+        whitening[:count] = to_params @ whitening[:count]
+        return whitening, fitted, shifts
+
+    def exact_projection(self, exact: bool | None) -> ExactProjection | None:
+        """P₀ in explicit form, if that is cheap or is asked for."""
+        return exact_projection(self.solver, np.empty((0, self.cells.size)), exact)
+
+    def _small_blocks(self) -> list[tuple[Term, slice]]:
+        return [(term, slice(*self.offsets[index : index + 2])) for index, term in enumerate(self.small)]
+
+    def dense_rows(self, gamma: Floats) -> Floats:
+        """Hγ."""
+        coefficients = self.whitening @ gamma
+        rows = self.regressors.T @ coefficients[: len(self.regressors)]
+        rows -= np.take(self.fitted @ gamma, self.cells.codes, axis=0)
+        for term, block in self._small_blocks():
+            rows += np.take(coefficients[block], term.groups.codes, axis=0)
+        return rows
+
+    def gamma(self, rows: Floats, cell_means: Floats) -> Floats:
+        """H'W rows."""
+        pulled = rows if self.fit.sample.weights is None else rows * self.weights[:, None]
+        sums = np.vstack([self.regressors @ pulled, *(indicators(term.groups).T @ pulled for term in self.small)])
+        return self.whitening.T @ sums - self.fitted.T @ (cell_means * self.totals[:, None])
+
+    def fit_cells(self, means: Floats, tol: float) -> tuple[Coefficients, Floats]:
+        """b₀, and the residuals with one row per right-hand side."""
+        work = np.array(means.T, order="C")
+        levels = self.solver.project(work, coefficients=True, tol=tol).coefficients
+        named = {term.name: each for term, each in zip(self.solver.terms, levels, strict=True)}
+        if not self._is_connected:
+            self.structure.center(named)
+        return Coefficients({name: each.T for name, each in named.items()}), work
+
+    def with_dense(self, alone: Coefficients | None, gamma: Floats) -> Coefficients:
+        """All coefficients, from b₀ and γ."""
+        dense = self.whitening @ gamma
+        effects = {
+            name: (0 if alone is None else alone.effects[name]) - shift @ gamma for name, shift in self.shifts.items()
+        }
+        effects |= {term.name: dense[block] for term, block in self._small_blocks()}
+        if not self._is_connected:
+            self.fit.structure.center({name: levels.T for name, levels in effects.items()})
+        return Coefficients(effects, dense[: len(self.regressors)])
+
+    @cached_property
+    def _is_connected(self) -> bool:
+        """Then normalising only shifts constants between the effects, which no covariance sees."""
+        return self.fit.structure.mobility_groups(len(self.fit.structure.intercepts)) == 1
+
+    def split_functional(
+        self, level_weights: Mapping[str, Floats], slope_weights: Floats, tol: float
+    ) -> tuple[Floats, Floats]:
+        """For weights on the coefficients that no normalisation matters to: the weights on the cells' means, and on
+        γ."""
+        columns = slope_weights.shape[1]
+        on = {
+            term.name: level_weights.get(term.name, np.zeros((term.size, columns)))
+            for term in self.fit.structure.intercepts
+        }
+        on_gamma = self.whitening.T @ np.vstack([slope_weights, *(on[term.name] for term in self.small)])
+        on_gamma -= sum(shift.T @ on[name] for name, shift in self.shifts.items())
+        large = {name: np.ascontiguousarray(on[name].T) for name in self.shifts}
+        return effect_functionals(self.structure, self.solver, large, tol).T, on_gamma
+
+    def functional(self, level_weights: Mapping[str, Floats]) -> Floats:
+        """The rows a for which a @ y is Σ level_weights[name] @ effects[name], with the slopes estimated too.
+
+        As in `effect_functionals`, both have one row per combination.
+        """
+        fit = self.fit
+        rows = effect_functionals(fit.structure, fit.solver, level_weights)
+        through_slopes = (rows @ fit.sample.stack(fit.columns).T) @ fit.regression.bread
+        return rows - through_slopes @ fit.stored[:-1] * self.weights
+
+
+def _split(terms: list[Term], blocks: Groups | None, network: tuple[str, ...]) -> tuple[Groups, list[Term], list[Term]]:
+    """The cells, the effects that are constant in them, and the small ones that are not. Terms come largest first."""
+    cells, large, small = blocks or terms[0].groups, [], []
+    for position, term in enumerate(terms):
+        is_small = (
+            position > 0 and term.name not in network and sum(other.size for other in terms[position:]) <= _MOST_DUMMIES
+        )
+        if cells.within(term.groups):
+            large.append(term)
+        elif is_small:
+            small.append(term)
+        else:
+            cells = cells.cross(term.groups)
+            large.append(term)
+    return cells, large, small
