@@ -101,6 +101,8 @@ def test_errors_match_dense_influence_functions(small):
     text = " ".join(parts.summary().as_text().split())
     assert "clustered by worker and firm" in text
     assert text.count("(0.") == 6
+    assert "levels of firm count as only" in text
+    assert "levels of worker" not in text
 
 
 @pytest.mark.parametrize("effects", ["worker + firm", "worker:firm"])

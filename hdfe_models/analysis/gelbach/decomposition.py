@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -96,6 +97,10 @@ def gelbach(
         f"Standard errors in parentheses, {clustering.description}; the full model's are the fit's own. "
         f"N = {fit.sample.nobs:,}."
     )
+    for name, count in clustering.concentrated().items():
+        notes.append(
+            f"The levels of {name} count as only {count:.0f} of equal size, so 95% intervals may be too short."
+        )
     return GelbachParts(
         contributions=pd.DataFrame({title: values[title] for title in sources}, names),
         bse=pd.DataFrame({title: errors[title] for title in sources}, names),
@@ -131,8 +136,9 @@ def _errors(
     def influence(groups: Groups) -> list[Floats]:
         slopes = of_full.bread @ groups.sums(of_full.design, of_full.residual)
         base_totals = to_base @ of_base.bread @ groups.sums(of_base.design, of_base.residual)
-        change, totals = base_totals - to_full @ slopes, [part.influence(groups, slopes) for part in parts]
-        return [*totals, change - sum(totals), base_totals, change]
+        change, totals = -to_full @ slopes, [part.influence(groups, slopes) for part in parts]
+        change += base_totals
+        return [*totals, reduce(np.subtract, totals, change), base_totals, change]
 
     everything: Collection[str] = comparison.effects.levels.keys()
     variances = clustering.variances(influence, [*contents, everything, everything])

@@ -21,6 +21,7 @@ from hdfe_models.fits.base import Fit
 from hdfe_models.inference.covariance import subsets
 
 _FEW_LEVELS = 20
+_FEW_EFFECTIVE_LEVELS = 50
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,6 +50,13 @@ class Clustering:
     @property
     def description(self) -> str:
         return f"clustered by {' and '.join(self.shared)}" if self.shared else "robust"
+
+    def concentrated(self) -> dict[str, float]:
+        """The effects whose weight lies in few levels, with the number of equal levels that they amount to."""
+        effects = {name: groups for name, groups in self.shared.items() if name in self.effects} | self.small
+        totals = {name: groups.totals(self.base.sample.weights) for name, groups in effects.items()}
+        counts = {name: float(weights.sum() ** 2 / np.sum(weights**2)) for name, weights in totals.items()}
+        return {name: count for name, count in counts.items() if count < _FEW_EFFECTIVE_LEVELS}
 
     @cached_property
     def _cells(self) -> Groups:
