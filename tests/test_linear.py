@@ -195,7 +195,7 @@ def test_cmd_equals_the_papers_equations():
 
 def test_feiv_equals_dense_hausman_taylor(small):
     df = dense.without_singletons(small, "worker:firm")
-    res = hm.model("lnw ~ x + female + z + school | worker:firm + year", df).fit("feiv")
+    res = hm.model("lnw ~ x + female + z + school | worker:firm + year", df).fit("feiv", cov_type="nonrobust")
     spell = hm.model("lnw ~ x + z | worker:firm + year", df).fit()
     np.testing.assert_allclose([res.params[["x", "z"]], res.bse[["x", "z"]]], [spell.params, spell.bse], rtol=1e-9)
 

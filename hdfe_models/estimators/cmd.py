@@ -10,9 +10,12 @@ its covariance (eq. 19) are those of least squares on all rows, so no matrix of 
 The test of equal slopes (eq. 20) is the rise in that sum of squares, which is df_total = Σ df_g for the separate fits:
 
     rss - df_total ~ χ²(restrictions)
+
+Under robust errors it is the Wald test that the regressors' and small effects' products with `is_mover` add nothing.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,8 +26,11 @@ from hdfe_models.estimators.basis import Bases, project
 from hdfe_models.estimators.estimate import Estimate, residual_df
 from hdfe_models.estimators.linear import least_squares
 from hdfe_models.estimators.problem import Problem
+from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.inference.tests import chi_squared
 from hdfe_models.solver.solver import Solver
+
+_MOST_DUMMIES = 30
 
 
 def minimum_distance(
@@ -74,3 +80,14 @@ def minimum_distance(
         tests={"mover_stayer": test} if restrictions > 0 else {},
     )
     return estimate, efficient
+
+
+def slope_gaps(columns: Floats, efficient: Solver, is_mover: Bools) -> tuple[Floats, Sandwich, int]:
+    """Movers' slopes less stayers', their sandwich, and the number of slopes in that regression."""
+    common = len(columns) - 1
+    dummies = [term.expand(np.eye(term.size)) for term in efficient.terms if term.size <= _MOST_DUMMIES]
+    stacked = np.vstack([columns[:-1], *(block * is_mover for block in (columns[:-1], *dummies)), columns[-1]])
+    regression = least_squares(project(stacked, efficient, has_constant=True, intercept=None)[0])
+    sandwich = regression.sandwich(stacked, regression.residual(stacked), efficient.weights, 1.0)
+    gaps = [row for row, column in enumerate(regression.kept) if column >= common]
+    return regression.params[gaps], replace(sandwich, bread=sandwich.bread[gaps], classical=None), len(regression.kept)

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_models.core.linalg import dot
-from hdfe_models.core.types import Floats
+from hdfe_models.core.types import Bools, Floats
 from hdfe_models.estimators.basis import project
-from hdfe_models.estimators.cmd import minimum_distance
+from hdfe_models.estimators.cmd import minimum_distance, slope_gaps
 from hdfe_models.estimators.estimate import Estimate, log_weight_sum
 from hdfe_models.estimators.feiv import spell_iv
 from hdfe_models.estimators.linear import Regression, two_stage
 from hdfe_models.fits.base import FirstStages, Fit, LeastSquaresFit, terms_of
-from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.inference.covariance import Covariance, Sandwich
+from hdfe_models.inference.tests import HypothesisTest, f_test, quadratic_form, undefined
 from hdfe_models.sample.columns import bases_of
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.reduced import Precision
@@ -39,6 +40,27 @@ class InstrumentedFit(Fit):
         residual, weights = stage.residual(self.stored), self.sample.weights
         scale = dot(residual, residual, weights) / (self.sample.nobs - len(stage.kept) - self.structure.rank())
         return stage.sandwich(self.stored, residual, weights, scale)
+
+
+@dataclass(eq=False, kw_only=True)
+class MinimumDistanceFit(Fit):
+    is_mover: Bools
+
+    def tests_under(self, covariance_of: Callable[[Sandwich, int], Covariance]) -> dict[str, HypothesisTest]:
+        """The mover-stayer test under the chosen covariance."""
+        classical = self.estimate.tests.get("mover_stayer")
+        if classical is None:
+            return {}
+        if covariance_of(self.estimate.sandwich, len(self.estimate.kept)).kind == "nonrobust":
+            return {"mover_stayer": classical}
+        columns = self.sample.stack([*self.columns, self.sample.outcome])
+        gaps, sandwich, slopes = slope_gaps(columns, self.solver, self.is_mover)
+        if not len(gaps):
+            return {"mover_stayer": undefined(classical)}
+        covariance = covariance_of(sandwich, slopes)
+        wald, rank = quadratic_form(gaps, covariance.matrix)
+        test = f_test("Mover-stayer test (robust)", wald, len(gaps), covariance.df)
+        return {"mover_stayer": test if rank == len(gaps) else undefined(test)}
 
 
 def absorber(sample: Sample, precision: Precision) -> tuple[Structure, Solver]:
@@ -105,7 +127,8 @@ def fit_minimum_distance(sample: Sample, precision: Precision, tick: Callable[[]
     estimate, efficient = minimum_distance(
         columns, bases_of(sample.explanatory), solver, structure.rank(), is_mover, sample.frequency, tick
     )
-    return Fit(
+    return MinimumDistanceFit(
+        is_mover=is_mover,
         method="cmd",
         sample=sample,
         structure=structure,

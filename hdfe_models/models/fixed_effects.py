@@ -1,14 +1,16 @@
 """The linear model with absorbed effects."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from hdfe_models.analysis.covariance.estimator import estimator_for
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.dynamics.model import DYNAMIC_BIAS_NOTE, has_dynamic_bias
 from hdfe_models.core.progress import Progress
 from hdfe_models.errors import UnsupportedError, check_choice
 from hdfe_models.fits.base import Fit
-from hdfe_models.fits.linear import fit_least_squares, fit_minimum_distance, fit_spell_iv
+from hdfe_models.fits.linear import MinimumDistanceFit, fit_least_squares, fit_minimum_distance, fit_spell_iv
 from hdfe_models.formula.spec import Formula
 from hdfe_models.models.base import Model, advising_on_keywords, is_dask, read_precision
 from hdfe_models.results.assemble import new_record, with_covariance
@@ -70,7 +72,7 @@ class FixedEffects(Model):
             Least squares, which is 2SLS with instruments; minimum distance between movers and stayers;
             or spell FEIV, which also estimates regressors that are constant within spells.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
-            Non-robust unless clusters are given.
+            Non-robust unless clusters are given; spell FEIV clusters by worker and firm.
         cov_kwds : dict, optional
             ``{"groups": ...}`` for clusters; ``{"draws": ..., "exact": ...}`` for HC2 and HC3.
         cluster : str, array or list of them, optional
@@ -100,9 +102,21 @@ class FixedEffects(Model):
         if self._partitioned:
             record, source = self._partitioned.fit(request, precision, progress)
             return FixedEffectsResults(record, source, self, request)
+        if method == "feiv" and cov_type is None and not request.groups and (shared := _shared_by_spells(self._sample)):
+            request = Request.read(None, None, shared, seed, progress)
         sample = self._sample_for(request)
         with Progress("Solving", show=progress) as bar:
             fit = _METHODS[method](sample, precision, bar.advance)
         notes = [DYNAMIC_BIAS_NOTE] if has_dynamic_bias(fit) else []
         record = with_covariance(new_record(fit, tol, notes), fit, request)
+        if isinstance(fit, MinimumDistanceFit):
+            estimator = estimator_for(fit, request)
+            record = replace(record, tests=fit.tests_under(lambda sandwich, slopes: estimator(sandwich, slopes)[0]))
         return FixedEffectsResults(record, InMemory(fit, FixedEffects), self, request)
+
+
+def _shared_by_spells(sample: Sample) -> list[str]:
+    """The worker and the firm, whose effects make spells dependent."""
+    effects = [effect for effect in sample.formula.effects if effect.slope is None]
+    spell = max(effects, key=lambda effect: sample.groups(effect.factors).size)
+    return [name for name in spell.factors if sample.groups(name).size > 1] if len(spell.factors) > 1 else []

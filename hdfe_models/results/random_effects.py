@@ -85,7 +85,8 @@ def hausman(consistent: Any, efficient: Any) -> HypothesisTest:
     ----------
     consistent, efficient : results
         Usually a fit with fixed effects, and one that makes some of them random. If `consistent`
-        has more random effects than `efficient`, the two are swapped.
+        has more random effects than `efficient`, the two are swapped. If either has robust or clustered
+        errors, so has the test.
 
     Returns
     -------
@@ -101,7 +102,8 @@ def hausman(consistent: Any, efficient: Any) -> HypothesisTest:
     >>> hm.hausman(fixed, random).df
     2
     """
-    return hausman_test(_fitted(consistent), _fitted(efficient))
+    requests = [getattr(results, "_request", None) for results in (consistent, efficient)]
+    return hausman_test(_fitted(consistent), _fitted(efficient), [each for each in requests if each is not None])
 
 
 def _fitted(results: Any) -> Fitted:

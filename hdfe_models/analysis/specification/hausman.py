@@ -4,12 +4,15 @@ With `gap` the difference between two fits' estimates of the same functions of t
 V₁ their covariances, gap' (V₀ - V₁)⁺ gap is χ² with the rank of V₀ - V₁ if the second fit is efficient.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.specification.estimable import Contrasts, shared_functions
 from hdfe_models.analysis.specification.pairs import Fitted, matching_rows, same_outcomes, same_weights
+from hdfe_models.analysis.specification.robust_hausman import is_linear, robust_test
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import OptionError, warn
 from hdfe_models.inference.tests import HypothesisTest, chi_squared, quadratic_form
@@ -32,10 +35,19 @@ class Comparison:
         return first @ self.consistent.record.params - second @ self.efficient.record.params
 
 
-def hausman_test(consistent: Fitted, efficient: Fitted) -> HypothesisTest:
+def hausman_test(consistent: Fitted, efficient: Fitted, requests: Sequence[Request] = ()) -> HypothesisTest:
+    """`requests` are the covariances that were asked of the two fits."""
     comparison = compare(consistent, efficient)
     if any(side.record.covariance.kind != "nonrobust" for side in (consistent, efficient)):
-        warn("The Hausman test assumes that one fit is efficient, and is not valid with robust or clustered errors.")
+        sides = comparison.consistent, comparison.efficient
+        first, second = (side.fit for side in sides)
+        is_corrected = any(side.record.correction for side in sides)
+        if is_linear(first) and is_linear(second) and comparison.rows is not None and not is_corrected:
+            return robust_test(first, second, comparison.rows, comparison.contrasts, comparison.gap, requests)
+        warn(
+            "This Hausman test assumes that one fit is efficient, and is not valid with robust or clustered errors. "
+            "The robust test needs two linear or random-effects fits of the same rows, in memory."
+        )
     return chi_squared("Hausman test", *_classical(comparison))
 
 
