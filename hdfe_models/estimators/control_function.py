@@ -28,6 +28,7 @@ from hdfe_models.estimators.estimate import residual_df
 from hdfe_models.estimators.linear import too_few_instruments
 from hdfe_models.estimators.mixed import Gls
 from hdfe_models.estimators.ordered_probit import ordered_probit
+from hdfe_models.estimators.probit_normality import normality_test
 from hdfe_models.estimators.problem import Problem
 from hdfe_models.inference.tests import HypothesisTest, chi_squared, quadratic_form, undefined
 from hdfe_models.solver.reduced import Precision
@@ -46,6 +47,7 @@ class FirstStage:
     influence: Floats  # (parameters, workers), in any one parametrisation shared with `gradient`
     gradient: Floats  # of the control
     iterations: int = 0
+    normality: HypothesisTest | None = None  # of an ordered probit, where the data can tell
 
 
 def first_stage(columns: Floats, endogenous: Floats, ordered: bool) -> FirstStage:
@@ -95,6 +97,7 @@ def first_stage(columns: Floats, endogenous: Floats, ordered: bool) -> FirstStag
         influence=influence,
         gradient=probit.residual_gradient,
         iterations=probit.iterations,
+        normality=normality_test(category, basis[1:] * np.sqrt(workers), probit.params),
     )
 
 

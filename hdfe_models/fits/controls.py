@@ -7,7 +7,7 @@ import pandas as pd
 
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
-from hdfe_models.errors import DataError
+from hdfe_models.errors import DataError, FormulaError
 from hdfe_models.estimators.control_function import (
     FirstStage,
     check_instruments,
@@ -18,9 +18,17 @@ from hdfe_models.estimators.control_function import (
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.mixed import Gls
 from hdfe_models.fits.base import terms_of
+from hdfe_models.fits.control_notes import (
+    chosen_controls_notes,
+    consequence_notes,
+    flag_nonnormal,
+    terms_note,
+    warn_if_weak,
+)
 from hdfe_models.fits.first_stages import strength_test, warn_of_undefined
 from hdfe_models.inference.covariance import Covariance
 from hdfe_models.report.record import FIRST_STAGE_F, OVERIDENTIFICATION, Convergence, Record
+from hdfe_models.sample.build import FIRST_STAGE_CONTROLS
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT
 from hdfe_models.sample.ids import sorted_if_possible
@@ -28,6 +36,7 @@ from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.terms import Term
 
 _MOST_LEVELS, _FEWEST_WORKERS = 100, 20
+NORMALITY = "normality:"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +62,19 @@ class Controls:
             values = column.array(sample.size)
             return values[first] if worker.groups.is_constant(values) else None
 
-        # An instrument may correlate with anything in the second stage, so all of that enters the first.
-        exogenous = {INTERCEPT: np.ones(worker.size)}
-        for column in sample.columns("regressors"):
-            if (own := by_worker(column)) is not None:
-                exogenous[column.name] = own
+        # An instrument may correlate with anything in the second stage, so by default all of that enters the first.
+        is_chosen = FIRST_STAGE_CONTROLS in sample.parts
+        controls = sample.columns(FIRST_STAGE_CONTROLS if is_chosen else "regressors")
+        _check_controls(sample, controls if is_chosen else [])
+        exogenous, averaged = {INTERCEPT: np.ones(worker.size)}, {}
+        for column in controls:
+            if (constant := by_worker(column)) is not None:
+                exogenous[column.name] = constant
             else:
-                exogenous[f"mean({column.name})"] = worker.groups.means(column.array(sample.size), sample.frequency)
+                name = f"mean({column.name})"
+                exogenous[name] = averaged[name] = worker.groups.means(column.array(sample.size), sample.frequency)
         self.notes = []
-        for term in terms_of(sample):
+        for term in [] if is_chosen else terms_of(sample):
             if (shares := _level_shares(sample, term, worker.groups)) is None:
                 self.notes.append(
                     f"The first stage leaves out the {term.name} effect, which has too many or too small levels."
@@ -83,6 +96,13 @@ class Controls:
                 )
             self._stages.append(first_stage(inputs, values, sample.formula.ordered))
         excluded = check_instruments(self._stages, len(exogenous))
+        for column, stage in zip(self._endogenous, self._stages, strict=True):
+            self.notes.append(terms_note(column.name, [names[position] for position in stage.kept if position]))
+            if not is_chosen:
+                values = column.array(sample.size)[first]
+                self.notes += consequence_notes(column.name, values, inputs[excluded], averaged)
+        if is_chosen:
+            self.notes += chosen_controls_notes(sample, controls)
         self._instruments = inputs[excluded]
         self.dropped = {names[at]: why for at, why in self._stages[0].dropped.items() if at >= len(exogenous)}
         endogenous = [column.name for column in sample.columns("endogenous")]
@@ -95,6 +115,11 @@ class Controls:
             FIRST_STAGE_F + name: strength_test(record, [self._stages[0].kept.index(column) for column in excluded])
             for name, record in self.records.items()
         }
+        for name, stage in zip(endogenous, self._stages, strict=True):
+            self.notes += warn_if_weak(name, self._tests[FIRST_STAGE_F + name])
+            if stage.normality is not None:
+                self._tests[NORMALITY + name] = replace(stage.normality, name=f"First-stage normality ({name})")
+                self.notes += flag_nonnormal(name, stage.normality)
 
     def completed(self, estimate: Estimate, columns: list[Column], gls: Gls) -> tuple[Estimate, ControlPart]:
         """Add the first stage's error to the covariance, and the tests."""
@@ -112,6 +137,15 @@ class Controls:
         self.notes += warn_of_undefined(tests.values())
         part = ControlPart(worker=self._worker, by_worker=loadings @ np.array([stage.control for stage in stages]))
         return replace(estimate, sandwich=replace(sandwich, extra=noise), tests=tests), part
+
+
+def _check_controls(sample: Sample, controls: list[Column]) -> None:
+    taken = {column.name for column in sample.columns("outcome", "endogenous", "instruments")}
+    if repeated := [column.name for column in controls if column.name in taken]:
+        raise FormulaError(
+            f"first_stage_controls has {', '.join(repeated)}, which the formula uses as the outcome, an endogenous "
+            "regressor or an instrument. Leave it out of the controls."
+        )
 
 
 def _level_shares(sample: Sample, term: Term, workers: Groups) -> dict[str, Floats] | None:

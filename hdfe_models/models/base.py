@@ -61,8 +61,13 @@ class Model:
             )
         if self._spec.censoring is None and "censored_levels" in keywords:
             raise InputTypeError("censored_levels applies only to an outcome written as censored(...).")
-        subset = self._options.subset
-        self._read(data, Namespace.of_caller(f"{formula} {subset if isinstance(subset, str) else ''}"))
+        subset, controls = self._options.subset, self._options.first_stage_controls
+        if controls is not None and not (self._spec.endogenous and self._spec.has_random_effects):
+            raise InputTypeError(
+                "first_stage_controls applies only to a control function, as in '[school ~ z] | re(worker)'. "
+                "The first stage of 2SLS holds every regressor."
+            )
+        self._read(data, Namespace.of_caller(f"{formula} {subset if isinstance(subset, str) else ''} {controls or ''}"))
 
     def _read(self, data: Any, namespace: Namespace) -> None:
         if is_dask(data):

@@ -67,6 +67,9 @@ def model(formula: str, data: Any, **keywords: Any) -> Any:
     engine : {"formulaic", "patsy"}
     censored_levels : {"drop", "prior"}
         What a censored model does with levels that are censored throughout.
+    first_stage_controls : str, optional
+        The terms beside the instruments in a control function's first stage, as in ``"C(cohort)"``, or ``"1"``
+        for none. By default, the worker's mean of every regressor.
 
     Examples
     --------

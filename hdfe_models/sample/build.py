@@ -11,6 +11,7 @@ from hdfe_models.core.groups import Groups
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Bools, Floats, Ints, weighted
 from hdfe_models.errors import DataError, FormulaError, OptionError, counted, warn
+from hdfe_models.formula.parser import parse
 from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.design import Design, infinite_error
 from hdfe_models.sample.expressions import Scope
@@ -21,6 +22,8 @@ from hdfe_models.sample.network import default_network, warn_if_still_apart
 from hdfe_models.sample.options import Options
 from hdfe_models.sample.sample import Part, Sample, factors_of
 from hdfe_models.sample.selection import Selection, irregular_values
+
+FIRST_STAGE_CONTROLS = "first_stage_controls"  # a part of the sample that the formula does not have
 
 
 def build_sample(
@@ -57,6 +60,13 @@ def designs_of(formula: Formula, scope: Scope, engine: str) -> dict[str, Design]
     return {part: Design(formula, part, scope, engine) for part in formula.terms}
 
 
+def _controls_design(text: str, scope: Scope, engine: str) -> Design:
+    formula = parse(f"_ ~ {text.strip().removeprefix('~')}")
+    if formula.effects or formula.endogenous:
+        raise FormulaError("first_stage_controls takes plain terms, as in 'C(cohort)', with no '|' and no instruments.")
+    return Design(formula, "regressors", scope, engine)
+
+
 def check_outcome_is_apart(formula: Formula) -> None:
     (outcome,) = formula.terms["outcome"]
     for part, terms in formula.terms.items():
@@ -73,6 +83,8 @@ class Inputs:
         self.selection = selection = Selection(frame.size, options.missing == "raise")
         selection.require_rows()
         self.designs = designs_of(formula, scope, options.engine)
+        if options.first_stage_controls is not None:
+            self.designs[FIRST_STAGE_CONTROLS] = _controls_design(options.first_stage_controls, scope, options.engine)
         if options.subset is not None:
             selection.drop(~subset_mask(options.subset, scope), "subset")
 

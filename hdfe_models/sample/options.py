@@ -23,6 +23,7 @@ class Options:
     network: Sequence[str] | None = None
     engine: str = "formulaic"
     censored_levels: str = "drop"
+    first_stage_controls: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
@@ -30,6 +31,8 @@ class Options:
         check_choice("keep", self.keep, ("all", "connected", "leave_out"))
         check_choice("engine", self.engine, ENGINES)
         check_choice("censored_levels", self.censored_levels, ("drop", "prior"))
+        if not isinstance(self.first_stage_controls, str | None):
+            raise InputTypeError("first_stage_controls must be text, such as 'C(cohort)', or '1' for none.")
         if self.network is not None and (isinstance(self.network, str) or len(set(self.network)) < 2):
             raise OptionError(f"network must name two or more effects, as in ('worker', 'firm'), not {self.network!r}.")
 
