@@ -13,7 +13,8 @@ from hdfe_models.estimators.basis import BASE_LEVEL
 from hdfe_models.estimators.estimate import Estimate
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.estimators.problem import Problem
-from hdfe_models.inference.covariance import Sandwich
+from hdfe_models.inference.covariance import Covariance, Sandwich
+from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.sample.columns import Column, bases_of, linear_index
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.ids import sorted_if_possible
@@ -127,6 +128,10 @@ class Fit:
     def first_stages(self) -> tuple[FirstStages, Callable[[Regression], Sandwich]] | None:
         """The first stages whose covariance follows that of the fit, and the way to each one's scores."""
         return None
+
+    def tests_under(self, covariance_of: Callable[[Sandwich, int], Covariance]) -> dict[str, HypothesisTest]:
+        """The tests that follow the user's covariance, which `covariance_of(sandwich, slopes)` gives."""
+        return {}
 
     def outcome(self) -> Floats:
         return self.sample.outcome.array(self.sample.size)

@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -49,8 +50,13 @@ class Sandwich:
     bread: Floats
     classical: Floats | None  # the non-robust covariance, where there is one
     extra: Floats | float = 0.0  # added to every kind: simulation noise, or a first stage's
-    units: tuple[str, Groups] | None = None  # rows that are dependent by construction; clustered by default
+    # Rows that are dependent by construction, and so clustered by default: (name, Groups), or a mapping of several.
+    units: Any = None
     crossed: Sequence[tuple[Groups, Floats, float]] = ()  # random effects: groups, row weights, variance
+
+    @property
+    def default_clusters(self) -> dict[str, Groups]:
+        return dict([self.units] if isinstance(self.units, tuple) else self.units or {})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -89,7 +89,10 @@ def with_covariance(record: Record, fit: Fit, request: Request) -> Record:
     estimator = estimator_for(fit, request)
     covariance, meat = estimator(fit.estimate.sandwich, len(record.names))
     record = replace(record, covariance=covariance)
-    if (instrumented := fit.first_stages()) is None:
-        return record
-    regressions, sandwich_of = instrumented
-    return with_first_stages(record, regressions, lambda stage: estimator(sandwich_of(stage), len(stage.kept))[0], meat)
+    if (instrumented := fit.first_stages()) is not None:
+        regressions, sandwich_of = instrumented
+        record = with_first_stages(
+            record, regressions, lambda stage: estimator(sandwich_of(stage), len(stage.kept))[0], meat
+        )
+    tests = fit.tests_under(lambda sandwich, slopes: estimator(sandwich, slopes)[0])
+    return replace(record, tests=record.tests | tests)

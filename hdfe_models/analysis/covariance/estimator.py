@@ -25,8 +25,8 @@ Estimator = Callable[[Sandwich, int], tuple[Covariance, Floats | None]]
 def estimator_for(fit: Fit, request: Request) -> Estimator:
     sample, kind, clusters = fit.sample, request.kind, request.clusters(fit.sample)
     scores = fit.estimate.sandwich
-    if scores.units is not None and kind != "cluster" and (kind != "nonrobust" or scores.classical is None):
-        kind, clusters = "cluster", dict([scores.units])
+    if scores.default_clusters and kind != "cluster" and (kind != "nonrobust" or scores.classical is None):
+        kind, clusters = "cluster", scores.default_clusters
     sizes = {name: groups.size for name, groups in clusters.items()}
     check_clusters(sizes)
     rank = fit.structure.rank()
