@@ -34,3 +34,10 @@ def test_clustered_mover_stayer_test_is_the_wald_test_of_an_interaction(df):
 def test_feiv_clusters_by_worker_and_firm(df):
     model = hm.model("lnw ~ x + female | worker:firm", df)
     np.testing.assert_allclose(model.fit("feiv").bse, model.fit("feiv", cluster=["worker", "firm"]).bse)
+
+
+def test_mover_stayer_test_follows_a_change_of_covariance(df):
+    model = hm.model("lnw ~ x | worker + firm", df)
+    plain, clustered = model.fit("cmd"), model.fit("cmd", cluster="worker")
+    assert plain.get_robustcov_results(cluster="worker").mover_stayer_test == clustered.mover_stayer_test
+    assert clustered.get_robustcov_results("nonrobust").mover_stayer_test == plain.mover_stayer_test

@@ -1,16 +1,14 @@
 """The linear model with absorbed effects."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from hdfe_models.analysis.covariance.estimator import estimator_for
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.dynamics.model import DYNAMIC_BIAS_NOTE, has_dynamic_bias
 from hdfe_models.core.progress import Progress
 from hdfe_models.errors import UnsupportedError, check_choice
 from hdfe_models.fits.base import Fit
-from hdfe_models.fits.linear import MinimumDistanceFit, fit_least_squares, fit_minimum_distance, fit_spell_iv
+from hdfe_models.fits.linear import fit_least_squares, fit_minimum_distance, fit_spell_iv
 from hdfe_models.formula.spec import Formula
 from hdfe_models.models.base import Model, advising_on_keywords, is_dask, read_precision
 from hdfe_models.results.assemble import new_record, with_covariance
@@ -109,9 +107,6 @@ class FixedEffects(Model):
             fit = _METHODS[method](sample, precision, bar.advance)
         notes = [DYNAMIC_BIAS_NOTE] if has_dynamic_bias(fit) else []
         record = with_covariance(new_record(fit, tol, notes), fit, request)
-        if isinstance(fit, MinimumDistanceFit):
-            estimator = estimator_for(fit, request)
-            record = replace(record, tests=fit.tests_under(lambda sandwich, slopes: estimator(sandwich, slopes)[0]))
         return FixedEffectsResults(record, InMemory(fit, FixedEffects), self, request)
 
 
