@@ -128,6 +128,13 @@ def test_a_term_has_one_role_in_any_order(df, term):
         "I(gappy.isin([1, 2]) * x + s)",
         "I(gappy.fillna(isnative) > 0)",
         "I(np.log(sign) > 0)",
+        "gappy.fillna(isnative).gt(0)",
+        "np.log(sign).between(0, 1)",
+        "(gappy > 0).astype(int)",
+        "np.select([gappy > 0], [x], s)",
+        "x.where(gappy > 0, 0)",
+        "gappy.apply(lambda v: 1.0 if v > 0 else 0.0)",
+        "np.digitize(gappy, [0])",
     ],
 )
 def test_a_missing_value_is_not_read_as_false(df, engine, term):
@@ -145,6 +152,41 @@ def test_code_that_handles_missing_values_keeps_their_rows(df, term):
     df = df.assign(gappy=df.z.mask(gone), text=np.where(gone, "", "p"))
     made = gone if "text" in term else df.gappy > 0
     assert_same_fit(hm.model(f"y ~ {term}", df).fit(), hm.model("y ~ made", df.assign(made=made)).fit())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.where(gappy.notna(), gappy, other)",
+        "np.where(treat == 1, gappy, 0)",
+        "I(x / gappy.std())",
+        "gappy.replace(np.nan, 0)",
+        "gappy.apply(lambda v: 0 if pd.isna(v) else v)",
+        "gappy.groupby(firm).transform('mean')",
+        "I(1 * text.str.contains('p', na=False))",
+        "I(1 * (gappy.notna() & (gappy > 0)))",
+        "I(x / s[flag].mean())",
+        "x.where(flag, 0)",
+        "x.mask(flag)",
+        "I(1 * (firm.astype(str) == '1'))",
+        "I(np.arange(8)[firm] ** 2)",
+    ],
+)
+def test_code_equals_a_column_made_beforehand(df, term):
+    df = df.assign(gappy=df.z.mask(df.index % 5 == 0), other=df.s.mask(df.index % 3 == 0), flag=df.u > 0)
+    df["text"] = pd.Series(np.where(df.z > 0, "p", "q")).mask(df.gappy.isna())
+    made = eval(term, {"np": np, "pd": pd, "I": lambda value: value}, dict(df.items()))
+    assert_same_fit(hm.model(f"y ~ {term}", df).fit(), hm.model("y ~ made", df.assign(made=made)).fit())
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_base_period_without_rows_is_not_silently_replaced(df, engine):
+    formula = "y ~ C(rel, Treatment(-1)):treat | worker + year"
+    with pytest.raises(hm.DataError, match=r"base level -1 .* is not in the sample"):
+        hm.model(formula, df, subset="rel != -1", engine=engine)
+    with pytest.warns(hm.HDFEWarning) as caught:
+        hm.model(formula, df, subset="rel != -1 or treat == 0", engine=engine).fit()
+    assert any("[2]:treat: the base level in effect" in str(item.message) for item in caught)
 
 
 def test_a_missing_value_is_not_false_in_a_lag_or_a_slope(df):

@@ -23,6 +23,7 @@ from hdfe_models.solver.solver import Projection, Solver
 ABSORBED = "absorbed by the fixed effects"
 COLLINEAR = "collinear with other regressors"
 BASE_LEVEL = "the base level"
+STAND_IN_BASE = "the base level in effect, as the first or named level has no variation of its own"
 
 # For each dummy at a base level: the last column of its term, and how many of its factors are at their base.
 Bases = Mapping[int, tuple[int, int]]
@@ -85,8 +86,11 @@ class Basis:
                 span = np.vstack([span, rest / np.linalg.norm(rest)])
             elif self.absorbed[column]:
                 dropped[column] = ABSORBED
+            elif column in self.bases:
+                dropped[column] = BASE_LEVEL
             else:
-                dropped[column] = BASE_LEVEL if column in self.bases else COLLINEAR
+                emptied = [last - (base == last) for base, (last, _) in self.bases.items() if self.absorbed[base]]
+                dropped[column] = STAND_IN_BASE if column in emptied else COLLINEAR
         return sorted(kept), dropped
 
     def unshift(self, columns: Sequence[int], outcome: int) -> tuple[Floats, Floats]:

@@ -11,13 +11,14 @@ from hdfe_models.core.groups import Groups, components
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats, Ints, or_ones
 from hdfe_models.errors import DataError, OptionError, counted, warn
-from hdfe_models.estimators.basis import ABSORBED, BASE_LEVEL, COLLINEAR, project
+from hdfe_models.estimators.basis import project
 from hdfe_models.estimators.latent.chain import Completions, complete
 from hdfe_models.estimators.latent.model import LatentModel, Slopes
 from hdfe_models.estimators.linear import least_squares
 from hdfe_models.estimators.problem import Problem
 from hdfe_models.fits.base import Completed, Fit, Imputing, terms_of
 from hdfe_models.fits.linear import absorber, fit_least_squares
+from hdfe_models.fits.separation import SEPARATES
 from hdfe_models.sample.build import build_sample
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.covariates import covariate_columns
@@ -43,7 +44,7 @@ class LatentOutcomes:
 
     def __init__(self, fitted: Sample, precision: Precision, dropped: Mapping[str, str]) -> None:
         self._precision, self._separated = precision, fitted.selection.dropped.get(SEPARATED, 0)
-        self._separating = {name for name, why in dropped.items() if why not in (ABSORBED, BASE_LEVEL, COLLINEAR)}
+        self._separating = {name for name, why in dropped.items() if why == SEPARATES}
         if fitted.options.censored_levels == "drop" and fitted.selection.dropped:
             options = replace(fitted.options, censored_levels="prior")
             fitted = build_sample(fitted.formula, fitted.scope, options, fitted.required)

@@ -64,7 +64,7 @@ def read_factor(text: str, condition: bool = False) -> Factor:
             raise _too_deep(text) from None
     else:
         raise failure
-    if _depth(tree) > MOST_DEPTH:
+    if _depth(tree) > MOST_DEPTH + 4:  # a call around it, and the leaves, do not count
         raise _too_deep(text)
     if not condition:
         _check_operators(tree, text)

@@ -15,7 +15,8 @@ HELPERS: dict[str, Any] = {
     "I": lambda x: x,
     "ln": np.log,
     "asinh": np.arcsinh,
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt")},
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "arcsinh", "floor", "ceil")},
 }
 PLACEHOLDER = re.compile(r"_hm[\dx]+_")
 TESTS_FOR_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite"}
@@ -111,21 +112,30 @@ def _is_accessor(node: ast.expr) -> bool:
     return isinstance(node, ast.Attribute) and node.attr in ("str", "dt")
 
 
+def is_library(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
+    """Whether it calls a column's method, numpy, pandas or a helper of ours, as opposed to the user's own function."""
+    function = resolve(call.func, namespace)
+    is_method = isinstance(call.func, ast.Attribute) and operand(call) is call.func.value
+    is_known = isinstance(function, np.ufunc) or any(function is known for known in _ROW_WISE_FUNCTIONS)
+    return is_method or is_known or str(getattr(function, "__module__", "")).startswith(("numpy", "pandas"))
+
+
 def _is_row_wise_call(call: ast.Call, namespace: Mapping[str, Any]) -> bool:
     name, function, subject = function_name(call), resolve(call.func, namespace), operand(call)
     is_method = isinstance(call.func, ast.Attribute) and subject is call.func.value
-    is_library = is_method or str(getattr(function, "__module__", "")).startswith(("numpy", "pandas"))
     is_elementwise = isinstance(function, np.ufunc) and function.signature is None
     if is_elementwise or any(function is known for known in _ROW_WISE_FUNCTIONS):
         return True
     if is_method and subject is not None and _is_accessor(subject):
         return name not in ("cat", "get_dummies")
     if name in _LOOK_UPS:
-        return is_library and not any(
+        return is_library(call, namespace) and not any(
             placeholders(item) for item in [*call.args, *call.keywords] if item is not subject
         )
     if name == "astype":
         return "categor" not in ast.unparse(call).lower()
     return (
-        is_library and name in _ROW_WISE_METHODS and not any(item.arg in ("method", "limit") for item in call.keywords)
+        is_library(call, namespace)
+        and name in _ROW_WISE_METHODS
+        and not any(item.arg in ("method", "limit") for item in call.keywords)
     )

@@ -19,9 +19,10 @@ from hdfe_models.formula.terms import Term
 from hdfe_models.sample import code, factors
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.engines import INTERCEPT, Codes, Encoded, encode
-from hdfe_models.sample.evaluation import Memory, in_form
+from hdfe_models.sample.evaluation import in_form
 from hdfe_models.sample.expressions import Scope, Variable
 from hdfe_models.sample.ids import comparable, plain_index
+from hdfe_models.sample.memory import Memory
 
 MOST_DUMMIES, MOST_COLUMNS, MOST_CATEGORICAL_FACTORS = 1000, 10_000, 7
 _MANY_DUMMIES, _MANY_DUMMIES_CELLS = 300, 5e8
@@ -261,6 +262,16 @@ class Design:
             )
 
     def _width(self, reading: factors.Reading, data: pd.DataFrame, levels: Mapping[str, pd.Index]) -> int:
+        for key, base in reading.named_bases.items():
+            # patsy would read an absent whole number as a position, so that -1 became the last level.
+            known = levels.get(key, pd.Index([]))
+            if (
+                known.dtype.kind in "iuf"
+                and isinstance(base, int)
+                and base not in known
+                and known.min() - 1 <= base <= known.max()
+            ):
+                raise DataError(f"The base level {base} of {reading.label} is not in the sample. Name a level that is.")
         for key, listed in reading.listed_levels.items():
             if outside := [level for level in levels.get(key, ()) if level not in listed]:
                 raise DataError(

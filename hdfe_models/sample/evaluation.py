@@ -1,12 +1,13 @@
-"""Runs code on whole columns, so that a missing value is never read as false, and the fit's own statistics are kept."""
+"""Runs code on whole columns, so that a missing value is never read as false."""
 
 import ast
 import numbers
 import operator
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from enum import Enum
-from functools import reduce
+from functools import partial, reduce
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ import pandas as pd
 
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import DataError
-from hdfe_models.formula.factor import rebuilt
+from hdfe_models.formula.factor import expressions_in, rebuilt
 from hdfe_models.sample import code
 from hdfe_models.sample.categories import is_blank, without_blanks
 from hdfe_models.sample.frames import as_numbers
+from hdfe_models.sample.memory import Memory
 from hdfe_models.sample.selection import irregular_values
 
 _COMPARISONS = {
@@ -30,6 +32,8 @@ _COMPARISONS = {
     "Is": "is_",
     "IsNot": "is_not",
 }
+_RUN_WHOLE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
+_CHOICES = {"select", "where", "mask"}  # the fallback may stand in for a missing condition
 _EXACT_IN_FLOATS = 2**53
 
 
@@ -58,153 +62,190 @@ def in_form(series: pd.Series, form: Form) -> pd.Series:
     return pd.Series(values.astype(float), copy=False)
 
 
-@dataclass(eq=False)
-class Memory:
-    """Means, quantiles and bins that code computed on the fitting data. New data gets the same ones."""
-
-    kept: dict[str, Any] = field(default_factory=dict)
-    recalls: bool = False
-
-    def helpers(self, rows: int) -> dict[str, Any]:
-        def keep(key: str, value: Any) -> Any:
-            if self.recalls:
-                return self.kept.get(key, value)
-            is_statistic = isinstance(value, np.ndarray) and value.shape[:1] != (rows,)
-            if is_statistic or isinstance(value, numbers.Number | str | pd.Timestamp):
-                self.kept[key] = value
-            return value
-
-        return {"_keep": keep, "_binned": self._binned}
-
-    def _binned(self, key: str, function: Callable[..., Any], values: Any, *arguments: Any, **keywords: Any) -> Any:
-        """pandas.cut or qcut."""
-        if self.recalls and key in self.kept:
-            edges, categories = self.kept[key]
-            lowest = function is pd.qcut or keywords.get("include_lowest", False)
-            codes = pd.cut(values, edges, right=keywords.get("right", True), labels=False, include_lowest=lowest)
-            if categories is None:
-                return codes
-            return pd.Series(pd.Categorical.from_codes(pd.Series(codes).fillna(-1).astype(int), dtype=categories))
-        if keywords.get("retbins") or not keywords.get("ordered", True):
-            return function(values, *arguments, **keywords)
-        binned, edges = function(values, *arguments, **(keywords | {"retbins": True}))
-        if isinstance(edges, np.ndarray):
-            self.kept[key] = edges, binned.dtype if isinstance(binned.dtype, pd.CategoricalDtype) else None
-        return binned
-
-
-def _call(function: str, *arguments: Any) -> ast.Call:
-    nodes = [item if isinstance(item, ast.expr) else ast.Constant(item) for item in arguments]
-    return ast.Call(ast.Name(function, ast.Load()), nodes, [])
-
-
-def remembering(node: ast.expr, namespace: Mapping[str, Any], prefix: str) -> ast.expr:
-    """The code with each statistic that it may compute passed through a `Memory`."""
-    count = 0
-
-    def visit(node: ast.expr) -> ast.expr:
-        nonlocal count
-        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):  # these run once per item
-            return node
-        changed = rebuilt(node, visit)
-        if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript) or not code.placeholders(node):
-            return changed
-        count += 1
-        if isinstance(changed, ast.Call) and any(code.resolve(changed.func, namespace) is f for f in (pd.cut, pd.qcut)):
-            binned = _call("_binned", f"{prefix}#{count}", changed.func, *changed.args)
-            binned.keywords = changed.keywords
-            return binned
-        return _call("_keep", f"{prefix}#{count}", changed)
-
-    return visit(node)
+@dataclass(frozen=True, eq=False)
+class _Traced:
+    value: Any
+    hidden: Bools | bool = False  # the rows whose value looks present, but rests on a missing one
+    missing: Bools | bool = False  # those, and the rows that are plainly missing
 
 
 class Evaluation:
-    """One run of a tree whose variables are placeholders. `undefined` then marks the rows that lacked a value."""
+    """One run of a tree whose variables are placeholders, step by step, tracing what rests on a missing value.
 
-    def __init__(self, tree: ast.expr, inputs: Mapping[str, pd.Series], labels: Mapping[str, str], rows: int) -> None:
-        self._tree, self._inputs, self._labels, self._rows = tree, inputs, labels, rows
-        self.undefined: Bools = np.zeros(rows, bool)
-        self._tested, self._filled = self._handled(code.TESTS_FOR_MISSING), self._handled(code.FILLS_MISSING)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Compare) and any(map(_is_blank_text, [node.left, *node.comparators])):
-                self._tested |= {labels[key] for key in code.placeholders(node)}
+    A `condition` reads as in DataFrame.query. `absent` holds each input's missing rows.
+    """
 
-    def _handled(self, functions: set[str]) -> set[str]:
-        calls = (node for node in ast.walk(self._tree) if code.function_name(node) in functions)
-        return {self._labels[key] for call in calls for key in code.placeholders(call)}
+    def __init__(
+        self,
+        *,
+        inputs: Mapping[str, pd.Series],
+        absent: Mapping[str, Bools | None],
+        labels: Mapping[str, str],
+        rows: int,
+        namespace: Mapping[str, Any],
+        memory: Memory,
+        condition: bool,
+    ) -> None:
+        self._inputs, self._absent, self._labels, self._rows = inputs, absent, labels, rows
+        self._namespace, self._memory, self._condition = namespace, memory, condition
+        self._globals = code.HELPERS | dict(namespace) | dict(inputs)
 
-    def run(self, namespace: Mapping[str, Any], memory: Memory, key: str, condition: bool) -> Any:
-        self._excused = np.zeros(self._rows, bool)
-        for placeholder, series in self._inputs.items():
-            label, missing = self._labels[placeholder], None if condition else irregular_values(series)[0]
-            if missing is not None and label in self._tested:
-                self._excused |= missing
-            elif missing is not None and label not in self._filled:
-                self.undefined |= missing
-        tree = remembering(self._tree, namespace, key) if code.across_rows(self._tree, namespace) else self._tree
-        compiled = compile(
-            ast.fix_missing_locations(ast.Expression(self._by_row(tree, condition))), "<formula>", "eval"
-        )
-        helpers = {"_compare": self._compare, "_isin": self._isin} | _LOGIC | memory.helpers(self._rows)
+    def run(self, tree: ast.expr, key: str) -> tuple[Any, Bools]:
+        """The value, and the rows where it is undefined although it is not missing."""
+        self._keys = (f"{key}#{number}" for number in count())
         with np.errstate(all="ignore"):
-            return eval(compiled, code.HELPERS | helpers | dict(namespace) | dict(self._inputs))
+            result = self._visit(tree)
+        return result.value, np.broadcast_to(result.hidden, self._rows)
 
-    def _by_row(self, node: ast.expr, condition: bool) -> ast.expr:
-        changed = rebuilt(node, lambda child: self._by_row(child, condition))
-        if isinstance(changed, ast.Compare) and code.placeholders(node):
-            sides = [changed.left, *changed.comparators]
+    def _eval(self, node: ast.expr, names: Mapping[str, Any] | None = None) -> Any:
+        return eval(compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval"), self._globals, names)
+
+    def _visit(self, node: ast.expr) -> _Traced:
+        if isinstance(node, ast.Name) and node.id in self._inputs:
+            absent = self._absent.get(node.id)
+            return _Traced(self._inputs[node.id], missing=False if absent is None else absent)
+        variables = code.placeholders(node)
+        if not variables:
+            return _Traced(self._eval(node))
+        has_star = any(isinstance(child, ast.Starred) for child in ast.iter_child_nodes(node))
+        if has_star or isinstance(node, _RUN_WHOLE):
+            missing = _union(self._visit(ast.Name(name)).missing for name in variables)
+            return _Traced(self._eval(node), missing, missing)
+
+        steps: dict[str, _Traced] = {}
+
+        def evaluated(child: ast.expr) -> ast.expr:
+            steps[name := f"_step{len(steps)}"] = self._visit(child)
+            return ast.Name(name, ast.Load())
+
+        shallow = rebuilt(node, evaluated)
+        value = self._apply(node, shallow, {name: step.value for name, step in steps.items()})
+        hidden, missing = (_union(getattr(step, name) for step in steps.values()) for name in ("hidden", "missing"))
+        if not self._is_column(value):
+            is_statistic = np.isscalar(value) or (
+                isinstance(value, np.ndarray) and len(value.shape[:1]) and len(value) != self._rows
+            )
+            return _Traced(value) if is_statistic else _Traced(value, hidden, missing)
+        if not self._condition and missing is not False:
+            hidden = self._hidden(node, steps, value, hidden, missing)
+        plain = None if self._condition else irregular_values(pd.Series(value, copy=False))[0]
+        return _Traced(value, hidden, hidden if plain is None or not plain.any() else hidden | plain)
+
+    def _is_column(self, value: Any) -> bool:
+        if isinstance(value, pd.Series):
+            return len(value) == self._rows and value.index.equals(pd.RangeIndex(self._rows))
+        return isinstance(value, np.ndarray | pd.Categorical) and value.shape == (self._rows,)
+
+    def _apply(self, node: ast.expr, shallow: ast.expr, values: dict[str, Any]) -> Any:
+        """`shallow` is the node over the names of its children's `values`."""
+        operands = list(values.values())
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
             pairs = [
-                _call("_compare", type(how).__name__, left, right, self._label(left) or self._label(right))
-                for left, how, right in zip(sides, changed.ops, sides[1:], strict=False)
+                _compare(
+                    type(how).__name__,
+                    operands[place],
+                    operands[place + 1],
+                    self._label(sides[place]) or self._label(sides[place + 1]),
+                )
+                for place, how in enumerate(node.ops)
             ]
-            return pairs[0] if len(pairs) == 1 else _call("_all", *pairs)
-        if isinstance(changed, ast.Call) and isinstance(changed.func, ast.Attribute):
-            owner = changed.func.value
-            if changed.func.attr == "isin" and len(changed.args) == 1 and self._label(owner):
-                return _call("_isin", owner, changed.args[0], self._label(owner))
-        if condition and isinstance(changed, ast.BoolOp):
-            return _call("_all" if isinstance(changed.op, ast.And) else "_any", *changed.values)
-        if condition and isinstance(changed, ast.UnaryOp) and isinstance(changed.op, ast.Not | ast.Invert):
-            return _call("_not", changed.operand)
-        return changed
+            return pairs[0] if len(pairs) == 1 else reduce(np.logical_and, pairs)
+        if self._condition and isinstance(node, ast.BoolOp):
+            return reduce(
+                np.logical_and if isinstance(node.op, ast.And) else np.logical_or,
+                (_equals(side, 1) for side in operands),
+            )
+        if self._condition and isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert):
+            return _equals(operands[0], 0)
+        if isinstance(node, ast.Call) and isinstance(shallow, ast.Call):
+            owner = node.func.value if isinstance(node.func, ast.Attribute) else None
+            if owner is not None and (label := self._label(owner)) and len(operands) == 2:
+                if (method := code.function_name(node)) == "isin":
+                    return _isin(operands[0].__self__, operands[1], label)
+                if method in _COMPARISONS.values():
+                    _check_comparable(operands[0].__self__, operands[1:], label)
+            if any(operands[0] is function for function in (pd.cut, pd.qcut)):
+                values["_step0"] = partial(self._memory.binned, next(self._keys), operands[0])
+        value = self._eval(shallow, values)
+        return (
+            self._memory.keep(next(self._keys), value, self._rows)
+            if isinstance(node, ast.Call | ast.Attribute | ast.Subscript)
+            else value
+        )
+
+    def _hidden(
+        self, node: ast.expr, steps: dict[str, _Traced], value: Any, hidden: Bools | bool, missing: Bools | bool
+    ) -> Bools | bool:
+        """`hidden` and `missing` are those of the node's operands, of which some are missing."""
+        name, operands = code.function_name(node), list(steps.values())
+        if _handles_missing(node):
+            return False
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            # In z.notna() & (z > 0), the test settles the rows that lack z.
+            for side, operand in zip((node.left, node.right), operands, strict=True):
+                if any(map(_handles_missing, expressions_in(side))):
+                    missing = missing & (np.asarray(operand.value, bool) == isinstance(node.op, ast.BitAnd))
+            return missing
+        if isinstance(node, ast.Call) and name in ("where", "mask") and not node.keywords and len(operands) > 1:
+            is_method = code.operand(node) is not node.args[0]
+            chosen, other = (operands[0], operands[2:]) if is_method else (operands[2], operands[3:])
+            holds = np.asarray(operands[1].value, bool) != (name == "mask")
+            return operands[1].missing | np.where(holds, chosen.missing, other[0].missing if other else False)
+        is_opaque = isinstance(node, ast.Call) and (
+            name in _CHOICES
+            or not code.is_library(node, self._namespace)
+            or any(callable(operand.value) for operand in operands[1:])
+        )
+        shows_missing = value.dtype.kind == "f" or isinstance(value.dtype, pd.CategoricalDtype | pd.StringDtype)
+        return hidden if (shows_missing and not is_opaque) or name in code.FILLS_MISSING else missing
 
     def _label(self, node: ast.expr) -> str | None:
         return self._labels.get(node.id) if isinstance(node, ast.Name) else None
 
-    def _compare(self, how: str, left: Any, right: Any, label: str | None) -> Any:
-        for side in (left, right):
-            if isinstance(side, pd.Series | np.ndarray) and side.shape == (self._rows,) and _keeps_order(side):
-                self.undefined |= np.asarray(pd.isna(side)) & ~self._excused
-        if how in ("Eq", "NotEq", "In", "NotIn"):
-            values, other = (left, right) if isinstance(left, pd.Series) or how.endswith("In") else (right, left)
-            if isinstance(other, str) and is_blank(other) and isinstance(values, pd.Series):
-                return values.isna() != how.startswith("Not")
-            is_list = isinstance(other, list | tuple | set)
-            if isinstance(values, pd.Series) and (how.endswith("In") or is_list):
-                return self._isin(values, other, label) != how.startswith("Not")
-        if how.endswith("In"):
-            return self._isin(pd.Series(left), right, label) != how.startswith("Not")
-        _check_comparable(left, [right], label)
-        _check_comparable(right, [left], label)
-        answer = getattr(operator, _COMPARISONS[how])(left, right)
-        return answer.fillna(how == "NotEq").astype(bool) if isinstance(answer, pd.Series) else answer
 
-    def _isin(self, values: pd.Series, choices: Any, label: str | None) -> pd.Series:
-        choices = choices if pd.api.types.is_list_like(choices) else [choices]
-        if isinstance(choices, list | tuple | set):
-            _check_comparable(values, list(choices)[:1000], label)
-            if any(isinstance(choice, str) and is_blank(choice) for choice in choices):
-                return (values.isin(choices) | values.isna()).astype(bool)
-        return values.isin(choices).astype(bool)
+def _union(masks: Iterable[Bools | bool]) -> Bools | bool:
+    return reduce(operator.or_, (mask for mask in masks if mask is not False), False)
 
 
-def _keeps_order(values: pd.Series | np.ndarray) -> bool:
-    return isinstance(values, np.ndarray) or values.index.equals(pd.RangeIndex(len(values)))
+def _handles_missing(node: ast.expr) -> bool:
+    """Whether this step says itself what a missing value gives."""
+    if isinstance(node, ast.Compare):
+        return any(map(_is_blank_text, expressions_in(node))) and not any(map(code.function_name, ast.walk(node)))
+    if not isinstance(node, ast.Call):
+        return False
+    lambdas = (inner for argument in node.args if isinstance(argument, ast.Lambda) for inner in ast.walk(argument))
+    is_test = any(code.function_name(each) in code.TESTS_FOR_MISSING for each in (node, *lambdas))
+    lists_blank = code.function_name(node) == "isin" and any(map(_is_blank_text, expressions_in(node)))
+    return is_test or lists_blank or any(item.arg == "na" for item in node.keywords)
 
 
 def _is_blank_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str) and is_blank(node.value)
+
+
+def _compare(how: str, left: Any, right: Any, label: str | None) -> Any:
+    if how in ("Eq", "NotEq", "In", "NotIn"):
+        values, other = (left, right) if isinstance(left, pd.Series) or how.endswith("In") else (right, left)
+        if isinstance(other, str) and is_blank(other) and isinstance(values, pd.Series):
+            return values.isna() != how.startswith("Not")
+        if how.endswith("In") or (isinstance(values, pd.Series) and isinstance(other, list | tuple | set)):
+            return _isin(pd.Series(values), other, label) != how.startswith("Not")
+    _check_comparable(left, [right], label)
+    _check_comparable(right, [left], label)
+    answer = getattr(operator, _COMPARISONS[how])(left, right)
+    return answer.fillna(how == "NotEq").astype(bool) if isinstance(answer, pd.Series) else answer
+
+
+def _isin(values: pd.Series, choices: Any, label: str | None) -> pd.Series:
+    choices = choices if pd.api.types.is_list_like(choices) else [choices]
+    if isinstance(choices, list | tuple | set):
+        _check_comparable(values, list(choices)[:1000], label)
+        if any(isinstance(choice, str) and is_blank(choice) for choice in choices):
+            return (values.isin(choices) | values.isna()).astype(bool)
+        if values.dtype.kind == "M":
+            choices = [pd.Timestamp(choice) for choice in choices]
+    return values.isin(choices).astype(bool)
 
 
 def _check_comparable(values: Any, constants: list[Any], label: str | None) -> None:
@@ -235,10 +276,3 @@ def _equals(values: Any, truth: int) -> Any:
     if not np.all((values == 0) | (values == 1) | np.isnan(values)):
         raise ValueError("each side of &, | and ~ must be true or false")
     return values == truth
-
-
-_LOGIC: dict[str, Any] = {
-    "_all": lambda *sides: reduce(np.logical_and, (_equals(side, 1) for side in sides)),
-    "_any": lambda *sides: reduce(np.logical_or, (_equals(side, 1) for side in sides)),
-    "_not": lambda side: _equals(side, 0),
-}

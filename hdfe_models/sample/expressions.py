@@ -17,10 +17,12 @@ from hdfe_models.formula.scan import shortened
 from hdfe_models.sample import code
 from hdfe_models.sample.categories import as_categories
 from hdfe_models.sample.dialects import translate_function, translate_prefix
-from hdfe_models.sample.evaluation import Evaluation, Form, Memory, in_form
+from hdfe_models.sample.evaluation import Evaluation, Form, in_form
 from hdfe_models.sample.frames import Frame, as_numbers, reject_numbers_as_text, require_numbers
+from hdfe_models.sample.memory import Memory
 from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.panel import Panel, PanelNames
+from hdfe_models.sample.selection import irregular_values
 
 _ENGINE_NAMES = {"contr", "Treatment", "Sum", "Diff", "Helmert", "Poly"}
 _TRIAL_ROWS = 500
@@ -112,14 +114,24 @@ class Scope:
             is_category = function == "C" or (function == "factor" and not is_users)
             in_category = in_category or is_category
             inner = _form_under(node, form, in_category)
+            exact = _exact_children(node)
             if not isinstance(node, ast.Call) or function is None:
-                return rebuilt(node, lambda child: visit(child, inner, in_category, local))
+                return rebuilt(
+                    node, lambda child: visit(child, Form.EXACT if child in exact else inner, in_category, local)
+                )
             bound = rebuilt(
-                node, lambda child: child if child is node.func else visit(child, inner, in_category, local)
+                node,
+                lambda child: (
+                    child
+                    if child is node.func
+                    else visit(child, Form.EXACT if child in exact else inner, in_category, local)
+                ),
             )
             assert isinstance(bound, ast.Call)
             bound.func = (
-                ast.Name("C", ast.Load()) if is_category else self._bind_function(node, inner, local, condition)
+                ast.Name("C", ast.Load())
+                if is_category
+                else self._bind_function(node, Form.EXACT if node.func in exact else inner, local, condition)
             )
             return bound
 
@@ -247,9 +259,21 @@ class Scope:
     def _run(
         self, bound: ast.expr, inputs: dict[str, pd.Series], key: str, rows: int, condition: bool = False
     ) -> tuple[Any, np.ndarray]:
-        evaluation = Evaluation(bound, inputs, {key: self.variables[key].label for key in inputs}, rows)
+        variables = {name: self.variables[name] for name in inputs}
+        is_whole_frame = rows == self.frame.size and not condition
+        evaluation = Evaluation(
+            inputs=inputs,
+            absent={
+                name: irregular_values(self.series(item.name))[0] for name, item in variables.items() if is_whole_frame
+            },
+            labels={name: item.label for name, item in variables.items()},
+            rows=rows,
+            namespace=self.functions,
+            memory=self._memory,
+            condition=condition,
+        )
         try:
-            return evaluation.run(self.functions, self._memory, key, condition), evaluation.undefined
+            return evaluation.run(bound, key)
         except (HDFEError, MemoryError):
             raise
         except Exception as error:
@@ -318,6 +342,18 @@ class Scope:
             else ""
         )
         return FormulaError(f"Cannot evaluate {shortened(text)!r}: {first_line.rstrip('.')}.{advice}")
+
+
+def _exact_children(node: ast.expr) -> list[ast.expr]:
+    """Where a float would mean something else: an index, a mask, and a code that becomes text or a key."""
+    if isinstance(node, ast.Subscript):
+        return [node.slice]
+    method = (code.function_name(node) or "").rpartition(".")[2]
+    if not isinstance(node, ast.Call):
+        return []
+    if method in ("where", "mask") and called(node) not in ("np.where", "numpy.where"):
+        return node.args[:1]
+    return [node.func] if method in ("astype", "map", "apply") else []
 
 
 def _form_under(node: ast.expr, form: Form, in_category: bool) -> Form:

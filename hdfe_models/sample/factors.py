@@ -12,9 +12,9 @@ from hdfe_models.formula.factor import Factor, called, rebuilt
 from hdfe_models.sample import code
 from hdfe_models.sample.categories import check_regressor
 from hdfe_models.sample.engines import INTERCEPT, patsy_spacing
-from hdfe_models.sample.evaluation import remembering
 from hdfe_models.sample.expressions import Scope, Variable
 from hdfe_models.sample.frames import as_numbers, require_numbers
+from hdfe_models.sample.memory import remembering
 
 Numeric = Literal["numbers", "ranks"] | None  # what a part of the formula must be; None allows categories
 
@@ -29,6 +29,7 @@ class Reading:
     categorical: frozenset[str] = frozenset()  # the keys that are categories
     numbers: np.ndarray | None = None  # the values, if the factor is one numeric column
     listed_levels: dict[str, list[object]] = field(default_factory=dict)  # from C(g, levels=...)
+    named_bases: dict[str, object] = field(default_factory=dict)  # from C(g, Treatment(...))
 
     @property
     def is_one_category(self) -> bool:
@@ -39,7 +40,7 @@ def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Nume
     """`position` keeps the factors' keys apart. New data must use each variable `like` the fitting data did."""
     bound, categorical = scope.bind(factor.tree), set()
     variables: dict[str, Variable] = {}
-    listed_levels = {}
+    listed_levels, named_bases = {}, {}
     _check_not_indexed(bound, scope)
 
     def key_for(variable: Variable) -> ast.Name:
@@ -61,6 +62,13 @@ def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Nume
                 node, lambda child: rebuilt(child, visit) if child is getattr(node, "func", None) else visit(child)
             )
         changed = rebuilt(node, lambda child: visit(child, child is node.args[0]))
+        for contrast in (
+            inner for inner in ast.walk(node) if isinstance(inner, ast.Call) and called(inner) == "Treatment"
+        ):
+            for base in (
+                [*contrast.args, *(item.value for item in contrast.keywords)] if isinstance(changed, ast.Call) else ()
+            ):
+                named_bases[ast.unparse(changed.args[0])] = eval(ast.unparse(base), dict(scope.functions))  # type: ignore[attr-defined]
         for item in node.keywords:
             if item.arg == "levels" and not code.placeholders(item) and isinstance(changed, ast.Call):
                 listed_levels[ast.unparse(changed.args[0])] = list(eval(ast.unparse(item.value), dict(scope.functions)))
@@ -73,7 +81,12 @@ def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Nume
         text = ast.unparse(_remembered(tree, scope, position))
         text = patsy_spacing(text) if engine == "patsy" else text
         return Reading(
-            label=label, code=text, variables=variables, categorical=frozenset(categorical), listed_levels=listed_levels
+            label=label,
+            code=text,
+            variables=variables,
+            categorical=frozenset(categorical),
+            listed_levels=listed_levels,
+            named_bases=named_bases,
         )
 
     series, is_computed = scope.series(variables[tree.id].name), not isinstance(bound, ast.Name)

@@ -75,7 +75,7 @@ terms = st.lists(term, min_size=1, max_size=4, unique_by=frozenset)
 engines = st.sampled_from(["formulaic", "patsy"])
 
 
-@pytest.mark.filterwarnings("ignore:year has a missing or unseen level")  # the year that a lag loses
+@pytest.mark.filterwarnings("ignore:.* has a missing or unseen level")  # the levels that a lag loses
 @settings(max_examples=60)
 @given(terms, st.sampled_from(EFFECTS), engines)
 def test_least_squares(terms, effects, engine):
