@@ -47,23 +47,19 @@ PAPER = {
 }
 
 
-def draw_panel(
-    rho: float, move: float, seed: int, match_sd: float = 0, slope: float = 0, gaps: float = 0, growth: float = 1
-) -> pd.DataFrame:
-    """The paper's process from w = 0. `growth` is the last period's error variance over the first's."""
+def draw_panel(rho: float, move: float, seed: int, match_sd: float = 0) -> pd.DataFrame:
+    """The paper's process from w = 0."""
     rng, shape = np.random.default_rng([seed, round(100 * rho), round(100 * move)]), (WORKERS, PERIODS)
     worker, year = np.indices(shape)
     sizes = rng.lognormal(0, 1, FIRMS)
     last_move = np.maximum.accumulate((rng.random(shape) < move) * year, axis=1)
     firm = np.take_along_axis(rng.choice(FIRMS, shape, p=sizes / sizes.sum()), last_move, axis=1)
-    alpha, x = rng.normal(0, 0.5, WORKERS)[worker], rng.normal(size=shape)
+    alpha = rng.normal(0, 0.5, WORKERS)[worker]
     w = alpha + rng.normal(0, 0.5, FIRMS)[firm] + rng.normal(0, match_sd, (WORKERS, FIRMS))[worker, firm]
-    x += alpha + np.roll(x, 1, axis=1) / 2
-    w += slope * x + rng.normal(size=shape) * np.sqrt(np.linspace(1, growth, PERIODS))
+    w += rng.normal(size=shape)
     for period in range(1, PERIODS):
         w[:, period] += rho * w[:, period - 1]
-    seen = (rng.random(shape) >= gaps) & (year < rng.integers(5 if gaps else PERIODS, PERIODS + 1, (WORKERS, 1)))
-    return pd.DataFrame({"worker": worker[seen], "firm": firm[seen], "year": year[seen], "w": w[seen], "x": x[seen]})
+    return pd.DataFrame({"worker": worker.ravel(), "firm": firm.ravel(), "year": year.ravel(), "w": w.ravel()})
 
 
 def replicate(
@@ -71,7 +67,7 @@ def replicate(
 ) -> dict[Any, float]:
     panel, found = draw_panel(rho, move, seed, **design), {}
     for effects in EFFECTS:
-        res = hm.model(f"w ~ L(w){' + x' * ('slope' in design)} | {effects}", panel, panel=("worker", "year")).fit()
+        res = hm.model(f"w ~ L(w) | {effects}", panel, panel=("worker", "year")).fit()
         for method in methods:
             try:
                 own = res if method == "ls" else res.bias_correct(method, draws=48, seed=seed)
@@ -80,14 +76,8 @@ def replicate(
             key = f"{effects} {method}"
             found |= {
                 key: own.params["L(w)"] - rho,
-                f"{key} se": own.bse["L(w)"],
                 f"{key} cover": covers(own, "L(w)", rho),
             }
-            if "slope" in design:
-                found |= {
-                    f"{key} x": own.params["x"] - design["slope"],
-                    f"{key} x cover": covers(own, "x", design["slope"]),
-                }
     return found
 
 
@@ -123,46 +113,10 @@ def paper_tables(run: Replicate, count: int) -> None:
         )
 
 
-def beyond_the_paper(run: Replicate, count: int) -> None:
-    designs = {"Unbalanced, 15% gaps": {"gaps": 0.15}} | {
-        f"Error variance ×{growth} over time": {"growth": growth} for growth in (0.5, 1.5, 2, 4)
-    }
-    rows = []
-    for title, design in designs.items():
-        draws = run(
-            partial(replicate, ("moment",), 0.5, 0.1, design | {"slope": 0.5}),
-            count if "gaps" in design else count // 5,
-        ).mean()
-        for key in (f"{effects} moment" for effects in EFFECTS):
-            rows.append(
-                [
-                    title,
-                    key[:-7],
-                    f"{draws[key]:z.3f}",
-                    f"{draws[key + ' cover']:.1%}",
-                    f"{draws[key + ' x']:z.3f}",
-                    f"{draws[key + ' x cover']:.1%}",
-                ]
-            )
-    print_table(["Moment, ρ = 0.5", "Effects", "Bias of ρ", "Coverage", "Bias of the slope", "Coverage"], rows)
-
-
-def standard_errors(run: Replicate, count: int) -> None:
-    methods = (*METHODS[1:], "moment")
-    draws = run(partial(replicate, methods, 0.5, 0.1, {}), count)
-    rows = [
-        [effects, *(f"{draws[f'{effects} {own} se'].mean() / draws[f'{effects} {own}'].std():.2f}" for own in methods)]
-        for effects in EFFECTS
-    ]
-    print_table(["Standard error over spread, ρ = 0.5", *methods], rows)
-
-
 def main() -> None:
-    studies = {"tables": paper_tables, "beyond": beyond_the_paper, "errors": standard_errors}
-    chosen = arguments(__doc__, 500, list(studies))
+    chosen = arguments(__doc__, 500, ["tables"])
     with replicator() as run:
-        for part in chosen.parts:
-            studies[part](run, chosen.replications)
+        paper_tables(run, chosen.replications)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,7 @@ class CorrectedFit(Fit):
 
     correction: str
     uncorrected: LeastSquaresFit
+    solves_moments: bool = False  # so that no bias of order 1 / T² remains
 
     def least_squares(self, purpose: str) -> LeastSquaresFit:
         raise UnsupportedError(f"{purpose} applies to uncorrected least squares. Call it on the plain fit.")
@@ -99,8 +100,8 @@ class DynamicModel:
             raise UnsupportedError(
                 "bias_correct cannot use freq_weights: copies of a row would share a period. Use weights=."
             )
-        if method in ("hk", "moment") and list(lags.values()) != [1]:
-            raise UnsupportedError(f"{method!r} is derived for the first lag alone. Use 'jackknife' or 'bootstrap'.")
+        if method == "hk" and list(lags.values()) != [1]:
+            raise UnsupportedError(f"{method!r} is derived for the first lag alone. Use 'moment'.")
         units = sample.groups(sample.scope.panel.names.unit)
         if method == "hk" and any(term.groups.within(units) for term in fit.structure.slopes):
             raise UnsupportedError("'hk' is not derived for a slope per unit. Use 'moment' or 'jackknife'.")

@@ -1,27 +1,33 @@
 """The bias-corrected moment estimator.
 
-With M the projection off the effects and the other regressors, and A(ρ) the map from shocks to the
-lagged outcome, ρ solves  y₋₁'M(y - ρy₋₁) = σ²(ρ) tr(M A(ρ)),  where σ²(ρ) = RSS(ρ) / tr(M).
-A(ρ) holds ρ^(k-1) for two rows of a unit that are k periods apart, so the trace is a polynomial.
+With M the projection off the effects and the other regressors, W the weights, and Aₖ(ρ) the map from shocks to the
+outcome's lag k, ρ solves, for each k,
+
+    y₋ₖ'WM(y - Σⱼ ρⱼ y₋ⱼ) = Σᵣ (M Aₖ(ρ))ᵣᵣ wᵣ σᵣ²,    σᵣ² = s[unit] g[period] wᵣ^γ.
+
+Newton's method solves for ρ, g and γ together, from least squares; `conditions` has the equations. The errors and the
+serial-correlation test come from each unit's part of all the conditions, so they allow for all that is estimated.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
-from scipy import sparse
 
+from hdfe_models.analysis.dynamics.conditions import SERIAL_ORDERS, Conditions
 from hdfe_models.analysis.dynamics.model import CorrectedFit, DynamicModel
 from hdfe_models.analysis.mobility.careers import Careers
-from hdfe_models.core.draws import DRAWS_PER_BLOCK, signs
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.runtime import in_parallel, kernel
-from hdfe_models.core.types import Floats, Ints, or_ones
+from hdfe_models.core.runtime import kernel
+from hdfe_models.core.types import Floats, Ints, weighted
 from hdfe_models.errors import ConvergenceError, DataError
 from hdfe_models.inference.covariance import Sandwich
-from hdfe_models.solver.exact import ExactProjection, is_cheap
+from hdfe_models.inference.tests import HypothesisTest, chi_squared
 
-_EXACT_ROWS = 50_000
+SERIAL_TEST = "serial_correlation"
+_MOST_STEPS = 60
+_LAST_STEP = 1e-4  # the error left is of its square
+_LONGEST_RHO_STEP = 0.25
+_FEWEST_TESTED_UNITS = 30
 
 
 def one_way_trace(careers: Careers, groups: Groups, weights: Floats, rho: float = 0.0) -> tuple[Floats, Floats]:
@@ -34,95 +40,90 @@ def one_way_trace(careers: Careers, groups: Groups, weights: Floats, rho: float 
     return coefficients, by_row
 
 
-def _lag_products(careers: Careers, columns: Floats, weights: Floats) -> Floats:
-    """Σ over the columns of x[earlier row] × w x[later row], by the periods between the two, less one."""
-
-    def of_column(column: Floats) -> Floats:
-        products = np.zeros(careers.periods.max() + 1)
-        _pair_products(careers.starts, careers.periods, column[careers.order], weights[careers.order], products)
-        return products
-
-    return sum(in_parallel(of_column, columns, len(weights)), np.zeros(careers.periods.max() + 1))
-
-
-def _further_effects_trace(model: DynamicModel, primary: Groups, weights: Floats, seed: int) -> Floats:
-    """The coefficients of tr(P A) for what the other effects add to the largest one's projection."""
-    solver, careers = model.fit.solver, model.careers
-    coefficients = np.zeros(careers.periods.max() + 1)
-    if len(weights) <= _EXACT_ROWS and len(coefficients) <= 100 and is_cheap(solver, 0):
-        projection = ExactProjection(solver, np.empty((0, len(weights))))
-        within, unit = projection.within[careers.order], careers.unit
-        pulled = sparse.diags_array(weights[careers.order]) @ within
-        stamps = unit * 2 * len(coefficients) + careers.periods
-        for gap in range(1, len(coefficients)):
-            found = np.searchsorted(stamps, stamps - gap)
-            later = np.flatnonzero(stamps[found] == stamps - gap)
-            coefficients[gap - 1] = (within[found[later]].T @ pulled[later]).multiply(projection.inverse).sum()
-        return coefficients
-    blocks = int(np.clip(2e6 / len(weights), 1, 32))
-    for number in range(blocks):
-        probes = signs(model.fit.sample.keys, seed, number) / np.sqrt(weights)
-        residual = probes.copy()
-        solver.project(residual, tol=1e-5)
-        probes -= residual
-        for column, means in zip(probes, primary.means(probes, weights), strict=True):
-            column -= means[primary.codes]
-        coefficients += _lag_products(careers, probes, weights)
-    return coefficients / (blocks * DRAWS_PER_BLOCK)
-
-
 def moment(model: DynamicModel, seed: int) -> CorrectedFit:
-    fit, regression, careers = model.fit, model.regression, model.careers
-    (lag,) = model.lags
+    fit, careers, lags = model.fit, model.careers, list(model.lags)
     if np.diff(careers.starts).max() < 2:
         raise DataError("The histories are too short: the moment estimator needs two usable periods per unit.")
-    weights, primary = or_ones(fit.sample.weights, fit.sample.size), fit.structure.intercepts[0].groups
-    trace = one_way_trace(careers, primary, weights)[0] + _lag_products(careers, model.others()[0], weights)
-    if len(fit.structure.active) > 1:
-        trace += _further_effects_trace(model, primary, weights, seed)
-    trace = np.trim_zeros(trace, "b")
-    start, variation = regression.params[lag], 1 / regression.unscaled[lag, lag]
-    df = fit.sample.nobs - fit.parameters + 1
+    conditions = Conditions(model, seed)
+    point, jacobian = _solve(conditions, ridge=model.regression.rss / fit.sample.size)
+    directions = model.profile(lags)
+    params = model.regression.params + directions @ (point[: len(lags)] - conditions.least_squares)
 
-    def equation(rho: Floats) -> Floats:
-        """tr(M A) = -tr(P A), as A has a zero diagonal."""
-        variance = (regression.rss + variation * (rho - start) ** 2) / df
-        return variation * (start - rho) + variance * polyval(rho, trace)
-
-    rho = _nearest_root(equation, start)
-    direction = model.profile([lag])[:, 0]
-    params = regression.params + direction * (rho - start)
-
-    # Each row's term of the equation, less its expectation, which differs between long and short histories.
-    residual, ratio = model.residual_at(params), polyval(rho, trace) / df
-    variance = np.sum(weights * residual**2) / df
-    leverage = weights / primary.sums(weights)[primary.codes]
-    expected = variance * (ratio * (1 - leverage) - one_way_trace(careers, primary, weights, rho)[1])
-    partialled = model.projected(direction)
-    terms = weights * residual * (partialled + ratio * residual) - expected + expected.mean()
-    slope = (equation(np.array(rho - 1e-6)) - equation(np.array(rho + 1e-6))) / 2e-6
-    influence = fit.estimate.sandwich.bread @ fit.estimate.sandwich.design * (weights * residual)
-    influence += np.outer(direction, terms / slope - influence[lag])
-    sandwich = Sandwich(
-        design=influence, residual=np.ones(len(weights)), bread=np.eye(len(params)), classical=None, units=model.units
+    solved = conditions.unknowns
+    to_errors = -np.linalg.inv(jacobian[:solved])
+    combinations = np.block(
+        [
+            [to_errors[: len(lags)], np.zeros((len(lags), SERIAL_ORDERS))],
+            [jacobian[solved:] @ to_errors, np.eye(SERIAL_ORDERS)],
+            [np.zeros((SERIAL_ORDERS, solved)), np.eye(SERIAL_ORDERS)],
+        ]
     )
-    return model.corrected("moment", params, sandwich)
+    of_lags, adjusted, raw = np.split(conditions.at(point, combinations).by_unit, [len(lags), -SERIAL_ORDERS])
+
+    plain = fit.estimate.sandwich
+    influence = plain.bread @ plain.design * weighted(model.residual_at(params), fit.sample.weights)
+    influence -= directions @ influence[lags]
+    # Only a whole history's part has mean zero. On one row, no choice of clusters can split it.
+    middles = careers.order[(careers.starts[:-1] + careers.starts[1:]) // 2]
+    influence[:, middles] += directions @ of_lags
+    sandwich = Sandwich(
+        design=influence,
+        residual=np.ones(fit.sample.size),
+        bread=np.eye(len(params)),
+        classical=None,
+        units=model.units,
+    )
+    corrected = model.corrected("moment", params, sandwich)
+    test = _serial_test(adjusted, raw, conditions.pairs.weights * conditions.residual**2, careers)
+    tests = {} if test is None else {SERIAL_TEST: test}
+    return replace(corrected, estimate=replace(corrected.estimate, tests=tests), solves_moments=True)
 
 
-def _nearest_root(equation: Callable[[Floats], Floats], start: float) -> float:
-    from scipy.optimize import brentq
+def _solve(conditions: Conditions, ridge: float) -> tuple[Floats, Floats]:
+    """The root and the Jacobian there. The ridge, worth one row, holds thin periods near the common variance."""
+    lags, solved = len(conditions.least_squares), conditions.unknowns
+    point = np.r_[conditions.least_squares, np.zeros(solved - lags)]
+    penalty = np.r_[np.zeros(lags), np.full(solved - lags, ridge)]
+    for _ in range(_MOST_STEPS):
+        with np.errstate(over="ignore", invalid="ignore"):
+            evaluation = conditions.at(point)
+        jacobian, totals = evaluation.jacobian, evaluation.totals[:solved] - penalty * point
+        jacobian[:solved] -= np.diag(penalty)
+        if not np.isfinite(jacobian).all():
+            break
+        try:
+            inverse = np.linalg.inv(jacobian[:solved])
+        except np.linalg.LinAlgError:
+            break
+        step = -inverse @ totals
+        # The conditions fall through the root next to least squares, and rise through the spurious one beyond it.
+        is_falling = (np.linalg.eigvals(inverse[:lags, :lags]).real < 0).all()
+        if np.abs(step).max() < _LAST_STEP:
+            if is_falling:
+                return point + step, jacobian
+            break
+        if not is_falling:
+            step = np.r_[(conditions.least_squares - point[:lags]) / 4, np.zeros(solved - lags)]
+            step[lags:] = -np.linalg.solve(jacobian[lags:solved, lags:], totals[lags:])
+        point += step / max(1, np.abs(step[:lags]).max() / _LONGEST_RHO_STEP, np.abs(step[lags:]).max())
+    raise ConvergenceError(
+        "The moment equation has no root, as can happen near a unit root or with few, short histories. "
+        "Use bias_correct('jackknife') or bias_correct('bootstrap')."
+    )
 
-    grid = start + np.linspace(-2, 2, 4001)
-    with np.errstate(over="ignore", invalid="ignore"):
-        positive = equation(grid) > 0
-    crossings = np.flatnonzero(positive[1:] != positive[:-1])
-    if not len(crossings):
-        raise ConvergenceError(
-            "The moment equation has no root, as can happen near a unit root or when the error variance changes "
-            "over time. Use bias_correct('jackknife') or bias_correct('bootstrap')."
-        )
-    nearest = crossings[np.argmin(np.abs(grid[crossings] - start))]
-    return float(brentq(equation, grid[nearest], grid[nearest + 1], xtol=1e-14))
+
+def _serial_test(adjusted: Floats, raw: Floats, squares: Floats, careers: Careers) -> HypothesisTest | None:
+    """A score test on the units' autocovariances, `adjusted` for the estimates. None if nothing is left to test."""
+    # Two residuals about their mean have a product that their squares fix, so such a unit's part is rounding.
+    is_informative = np.abs(raw).sum(axis=0) > 1e-6 * np.add.reduceat(squares, careers.starts[:-1])
+    if np.sum(is_informative & (np.diff(careers.starts) > 2)) < _FEWEST_TESTED_UNITS:
+        return None
+    variances, axes = np.linalg.eigh(adjusted @ adjusted.T)
+    is_free = variances > 2e-3 * np.sum(raw**2)
+    if not is_free.any():
+        return None
+    scores = adjusted.sum(axis=1) @ axes[:, is_free]
+    return chi_squared("No serial correlation", np.sum(scores**2 / variances[is_free]), int(is_free.sum()))
 
 
 @kernel
@@ -144,12 +145,3 @@ def _same_level_pairs(
                     gap = periods[later] - periods[earlier] - 1
                     by_gap[gap] += shares[row]
                     by_row[row] += shares[row] * powers[gap]
-
-
-@kernel
-def _pair_products(starts: Ints, periods: Ints, values: Floats, weights: Floats, by_gap: Floats) -> None:
-    for unit in range(len(starts) - 1):
-        for later in range(starts[unit], starts[unit + 1]):
-            pull = weights[later] * values[later]
-            for earlier in range(starts[unit], later):
-                by_gap[periods[later] - periods[earlier] - 1] += pull * values[earlier]
