@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import hdfe_models as hm
 from benchmarks import registers
@@ -69,10 +70,14 @@ def test_base_must_be_nested(small, base):
         hm.model("lnw ~ x | worker + firm", small).fit().gelbach(base)
 
 
-def clustered(influence, df, name, is_effect):
+def clustered(influence, df, name, is_effect, is_contained):
     members = dense.dummies(df, name)
     size, share = members.shape[1], df.w.to_numpy() @ members / df.w.sum()
-    factors = (1 - 1 / size) / (1 - share) ** 2 if is_effect else size / (size - 1)
+    factors = 1 / (1 - share) if is_effect else size / (size - 1)
+    if is_effect and is_contained:
+        deviations = (share * np.sqrt(factors))[:, None] * (np.eye(size) - share)
+        values = np.linalg.eigvalsh(deviations @ deviations.T)
+        factors *= (stats.t.ppf(0.975, values.sum() ** 2 / np.sum(values**2)) / stats.norm.ppf(0.975)) ** 2
     return np.sum(factors * (influence @ members) ** 2)
 
 
@@ -94,7 +99,10 @@ def test_errors_match_dense_influence_functions(small):
     influences["change"] = influences["base"] - to_full[0] * residual
     errors = {**parts.bse.loc["x"], "base": parts.base_bse["x"], "change": parts.change_bse["x"]}
     for name, error in errors.items():
-        worker, firm, match = (clustered(influences[name], df, by, by != "match") for by in ("worker", "firm", "match"))
+        worker, firm, match = (
+            clustered(influences[name], df, by, by != "match", name not in ("x", "z"))
+            for by in ("worker", "firm", "match")
+        )
         variance = max(worker + firm - match, worker, firm) * (len(df) - 1) / (len(df) - 2)
         assert error == pytest.approx(np.sqrt(variance), rel=1e-4), name
     assert parts.full_bse["x"] == res.bse["x"]
@@ -160,6 +168,7 @@ def dynamic():
     return df, hm.model("lnw ~ L(lnw) + x | worker + firm + year", df, panel=("worker", "year")).fit()
 
 
+@pytest.mark.filterwarnings("ignore:.*Much bias remains")
 def test_hahn_kuersteiner_corrects_the_base_with_the_same_periods(dynamic):
     _, res = dynamic
     plain, parts = (fit.gelbach("lnw ~ L(lnw) | year") for fit in (res, res.bias_correct("hk", periods=17)))

@@ -187,6 +187,7 @@ def test_progress_shows_only_on_request(small, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.filterwarnings("ignore:.*Much bias remains")
 def test_long_work_can_be_interrupted(medium):
     res = hm.model("lnw ~ L(lnw) | worker + firm", medium, panel=("worker", "year"), singletons="keep").fit()
     expected = res.bias_correct("bootstrap", draws=8).params

@@ -99,7 +99,8 @@ def gelbach(
     )
     for name, count in clustering.concentrated().items():
         notes.append(
-            f"The levels of {name} count as only {count:.0f} of equal size, so 95% intervals may be too short."
+            f"The levels of {name} count as only {count:.0f} of equal size, "
+            f"so the errors are widened to allow for that."
         )
     return GelbachParts(
         contributions=pd.DataFrame({title: values[title] for title in sources}, names),
