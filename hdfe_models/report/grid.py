@@ -148,6 +148,15 @@ def runs(labels: Sequence[str]) -> Header:
     return merged
 
 
+def by_column(cells: list[dict[str, Cell]]) -> list[list[Cell]]:
+    """Rows from each column's titled cells, with the residual last."""
+    titles = dict.fromkeys(title for column in cells for title in column)
+    return [
+        [title, *(column.get(title, "") for column in cells)]
+        for title in sorted(titles, key=lambda title: "residual" in title)
+    ]
+
+
 def wrapped(notes: Sequence[str], width: int) -> list[str]:
     options = {"break_long_words": False, "break_on_hyphens": False}
     return [line for note in notes for line in textwrap.wrap(escape.one_line(note), width, **options)]  # type: ignore[arg-type]

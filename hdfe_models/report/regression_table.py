@@ -8,7 +8,8 @@ from hdfe_models.errors import OptionError, check_choice, check_count, suggest
 from hdfe_models.formula.names import Identity, find, identity, term_identity
 from hdfe_models.report import numbers
 from hdfe_models.report.adapters import record_of
-from hdfe_models.report.grid import Grid, Header, runs
+from hdfe_models.report.analysis_table import analysis_table
+from hdfe_models.report.grid import Grid, Header, by_column, runs
 from hdfe_models.report.labels import CORRECTION_LABELS, METHODS, STATISTICS, covariance_label, statistic
 from hdfe_models.report.numbers import Cell, Number, decimal, fixed, number
 from hdfe_models.report.record import Record
@@ -100,7 +101,17 @@ def table(
     check_alpha(alpha)
     items, names = _named(results, names)
     if all(hasattr(item, "_table_column") for item in items):
-        return _analysis_table(items, names, digits, labeller(labels or {}), caption, label, notes)
+        return analysis_table(
+            items,
+            names,
+            digits=digits,
+            errors=errors,
+            alpha=alpha,
+            label_of=labeller(labels or {}),
+            caption=caption,
+            label=label,
+            notes=_listed(notes),
+        )
     records = [record_of(item) for item in items]
     levels = sorted((0.1, 0.05, 0.01) if stars is True else stars or (), reverse=True)
     label_of = labeller(labels or {})
@@ -142,18 +153,6 @@ def _named(results: Any, names: Sequence[str] | None) -> tuple[list[Any], list[s
 def named_records(results: Any, names: Sequence[str] | None) -> tuple[list[Record], list[str] | None]:
     items, names = _named(results, names)
     return [record_of(item) for item in items], names
-
-
-def _analysis_table(
-    items: list[Any], names: list[str] | None, digits: int, label_of: Callable[[str], str], *captions: Any
-) -> Table:
-    """Decompositions side by side; each gives its own column, as sections of titled cells."""
-    if len({type(item) for item in items}) > 1:
-        raise OptionError("One table takes one kind of decomposition. Make a table for each kind.")
-    sections = [_by_column(list(cells)) for cells in zip(*(item._table_column(digits) for item in items), strict=True)]
-    labelled: list[list[list[Cell]]] = [[[label_of(str(row[0])), *row[1:]] for row in section] for section in sections]
-    titles = names or [f"({column})" for column in range(1, len(items) + 1)]
-    return Table([Grid([[(title, 1) for title in ["", *titles]]], labelled, "l" + "c" * len(items))], *captions)
 
 
 def select(
@@ -263,14 +262,6 @@ def _coefficient_rows(
     return lines
 
 
-def _by_column(cells: list[dict[str, Cell]]) -> list[list[Cell]]:
-    titles = dict.fromkeys(title for column in cells for title in column)
-    return [
-        [title, *(column.get(title, "") for column in cells)]
-        for title in sorted(titles, key=lambda title: "residual" in title)
-    ]
-
-
 def _effect_rows(records: list[Record], label_of: Callable[[str], str]) -> list[list[Cell]]:
     spellings: dict[Identity, str] = {}
     columns = [
@@ -340,5 +331,5 @@ def _statistic_rows(
     rows = []
     for name in stats:
         check_choice("stats", name, ("nobs", "variances", "tests", *STATISTICS))
-        rows += _by_column([cells(record, name) for record in records])
+        rows += by_column([cells(record, name) for record in records])
     return rows
