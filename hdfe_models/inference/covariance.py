@@ -8,7 +8,7 @@ Each row has score = design residual, and covariance = factor bread meat bread' 
     HC2, HC3   Σ inflation score score'            1;  inflation is 1 / (1 - h), or its square
     cluster    Σ total total', over clusters       (nobs - 1) / (nobs - parameters_outside_clusters) G / (G - 1)
 
-A total is the sum of a cluster's scores, and G the `fewest` clusters of any variable. The HC kinds follow White
+A total is the sum of a cluster's scores, and G the fewest clusters of any variable. The HC kinds follow White
 (1980) and MacKinnon and White (1985). Several cluster variables combine by inclusion-exclusion (Cameron, Gelbach
 and Miller 2011): for two, meat = meat(a) + meat(b) - meat(a × b).
 
@@ -29,8 +29,9 @@ from hdfe_models.core.linalg import gram
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError, warn
 
-KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
-_FEW_CLUSTERS = 20
+KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3")
+CLUSTERED = ("cluster", "CR3")
+FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,7 @@ class Sandwich:
     # Rows that are dependent by construction, and so clustered by default: (name, Groups), or a mapping of several.
     units: Any = None
     crossed: Sequence[tuple[Groups, Floats, float]] = ()  # random effects: groups, row weights, variance
+    repair: bool = True  # False keeps negative eigenvalues, for covariances that are to be added up
 
     @property
     def default_clusters(self) -> dict[str, Groups]:
@@ -107,31 +109,44 @@ def moment_covariance(parts: Mapping[tuple[str, ...], Floats], nobs: int, effect
     return total_meat(parts) * nobs / (nobs - effects_rank)
 
 
-def check_clusters(sizes: Mapping[str, int]) -> None:
+def check_clusters(sizes: Mapping[str, int], warn_of_few: bool = True) -> None:
     for name, size in sizes.items():
         if size < 2:
             raise DataError(
                 f"{name!r} has only one cluster in the sample. Cluster on another variable, or use cov_type='HC1'."
             )
-        if size < _FEW_CLUSTERS:
-            warn(f"{name!r} has only {size} clusters. With so few, clustered errors tend to be too small.")
+        if warn_of_few and size < FEW_CLUSTERS:
+            warn(
+                f"{name!r} has only {size} clusters. With so few, clustered errors tend to be too small. "
+                "For least squares in memory, use cov_type='CR3' or wild_bootstrap_test."
+            )
+
+
+def cluster_factor(counts: Counts, clusters: int) -> float:
+    return (counts.nobs - 1) / (counts.nobs - counts.parameters_outside_clusters) * clusters / (clusters - 1)
 
 
 def robust(
-    kind: str, bread: Floats, parts: Mapping[tuple[str, ...], Floats], counts: Counts, sizes: Mapping[str, int]
+    kind: str,
+    bread: Floats,
+    parts: Mapping[tuple[str, ...], Floats],
+    counts: Counts,
+    sizes: Mapping[str, int],
+    repair: bool = True,
 ) -> Floats:
     """The sandwich, with its small-sample factor."""
     factor = 1.0
     if kind == "HC1":
         factor = counts.nobs / (counts.nobs - counts.parameters)
     elif kind == "cluster":
-        fewest = min(sizes.values())
-        factor = (counts.nobs - 1) / (counts.nobs - counts.parameters_outside_clusters) * fewest / (fewest - 1)
+        factor = cluster_factor(counts, min(sizes.values()))
 
     def wrap(meat: Floats) -> Floats:
         matrix = factor * bread @ meat @ bread.T
         return (matrix + matrix.T) / 2
 
+    if not repair:
+        return wrap(total_meat(parts))
     return _repaired(wrap(total_meat(parts)), lambda: [wrap(meat) for key, meat in parts.items() if len(key) <= 1])
 
 

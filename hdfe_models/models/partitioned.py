@@ -36,7 +36,7 @@ class PartitionedModel:
         self._plan = Plan.read(formula, data, options, namespace)
 
     def fit(self, request: Request, precision: Precision, progress: bool | None) -> tuple[Record, "PartitionedSource"]:
-        if request.kind in ("HC2", "HC3"):
+        if request.kind in ("HC2", "HC3", "CR3"):
             raise unsupported(request.kind, "Use HC1 or clustered errors.")
         plan = self._plan.clustered(list(request.groups.values()), self._data)
         with Progress("Passes over the partitions", show=progress) as bar:
@@ -52,7 +52,7 @@ class PartitionedModel:
         sizes = {name: sample.sizes[factors] for name, factors in plan.clusters.items()}
         check_clusters(sizes)
 
-        def covariance(regression: Regression) -> tuple[Covariance, Floats | None]:
+        def covariance(regression: Regression, repair: bool = True) -> tuple[Covariance, Floats | None]:
             slopes = len(regression.kept)
             df = sample.nobs - slopes - rank
             if kind == "nonrobust":
@@ -64,6 +64,7 @@ class PartitionedModel:
                 parts,
                 Counts(nobs=sample.nobs, parameters=slopes + rank, parameters_outside_clusters=slopes + rank_outside),
                 sizes,
+                repair,
             )
             return Covariance(
                 matrix=matrix, kind=kind, df=min(sizes.values()) - 1 if sizes else df, clusters=sizes
@@ -96,7 +97,7 @@ class PartitionedModel:
             return record
         record = replace(record, statistics={name: value for name, value in statistics.items() if name != "llf"})
         regressions = FirstStages(main=main, stages=fit.stages, names=fit.names, exogenous=fit.exogenous)
-        return with_first_stages(record, regressions, lambda stage: covariance(stage)[0], meat)
+        return with_first_stages(record, regressions, lambda stage, repair: covariance(stage, repair)[0], meat)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,9 @@ from hdfe_models.inference.tests import HypothesisTest, critical_value, two_side
 
 # Keys of `Record.tests`.
 FIRST_STAGE_F, OVERIDENTIFICATION = "first_stage_f:", "overidentification"
+CONDITIONAL_F = "conditional_f:"
+EFFECTIVE_F = "effective_f"  # of `Record.statistics`
+REDUCED_FORM = "reduced_form"  # of `Record.frames`: what the Anderson-Rubin test needs
 # The key in `Record.frames` of the collinear columns that were dropped, each in terms of the kept ones.
 ALIASES = "aliases"
 WEIGHT_TITLES = ("Weights", "Frequency weights")  # how the notes that name them start

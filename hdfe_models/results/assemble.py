@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.covariance.estimator import estimator_for
+from hdfe_models.analysis.clusters.effective import FEW_EFFECTIVE
+from hdfe_models.analysis.covariance.estimator import cluster_notes, estimator_for
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.errors import warn
 from hdfe_models.estimators.linear import Regression
@@ -88,11 +89,16 @@ def sample_notes(spanned: Mapping[str, str], mobility_groups: int, options: Opti
 def with_covariance(record: Record, fit: Fit, request: Request) -> Record:
     estimator = estimator_for(fit, request)
     covariance, meat = estimator(fit.estimate.sandwich, len(record.names))
-    record = replace(record, covariance=covariance)
+    notes = tuple(note for note in record.notes if not note.startswith(FEW_EFFECTIVE))  # of another covariance
+    record = replace(record, covariance=covariance, notes=notes)
     if (instrumented := fit.first_stages()) is not None:
         regressions, sandwich_of = instrumented
-        record = with_first_stages(
-            record, regressions, lambda stage: estimator(sandwich_of(stage), len(stage.kept))[0], meat
-        )
+
+        def covariance_of(stage: Regression, repair: bool) -> Covariance:
+            return estimator(replace(sandwich_of(stage), repair=repair), len(stage.kept))[0]
+
+        record = with_first_stages(record, regressions, covariance_of, meat)
     tests = fit.tests_under(lambda sandwich, slopes: estimator(sandwich, slopes)[0])
-    return replace(record, tests=record.tests | tests)
+    return replace(
+        record, tests=record.tests | tests, notes=(*record.notes, *cluster_notes(fit, request, record.names))
+    )

@@ -1,13 +1,17 @@
 """The covariance that a request asks of a fit, with the degrees of freedom that its effects leave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hdfe_models.analysis.clusters.design import only_variable
+from hdfe_models.analysis.clusters.effective import few_cluster_notes
+from hdfe_models.analysis.clusters.jackknife import jackknife_covariance
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, row_slack
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.core.types import Floats
-from hdfe_models.fits.base import Fit
+from hdfe_models.errors import UnsupportedError
+from hdfe_models.fits.base import Fit, LeastSquaresFit
 from hdfe_models.inference.covariance import (
     Counts,
     Covariance,
@@ -23,6 +27,8 @@ Estimator = Callable[[Sandwich, int], tuple[Covariance, Floats | None]]
 
 
 def estimator_for(fit: Fit, request: Request) -> Estimator:
+    if request.kind == "CR3":
+        return _jackknife(fit, request)
     sample, kind, clusters = fit.sample, request.kind, request.clusters(fit.sample)
     scores = fit.estimate.sandwich
     if scores.default_clusters and kind != "cluster" and (kind != "nonrobust" or scores.classical is None):
@@ -45,9 +51,38 @@ def estimator_for(fit: Fit, request: Request) -> Estimator:
             assert sandwich.classical is not None
             return Covariance(matrix=sandwich.classical + sandwich.extra, kind=kind, df=df), None
         parts = meats(sandwich, clusters, sample.frequency, inflation)
-        matrix = robust(kind, sandwich.bread, parts, counts, sizes) + sandwich.extra
+        matrix = robust(kind, sandwich.bread, parts, counts, sizes, sandwich.repair) + sandwich.extra
         return Covariance(
             matrix=matrix, kind=kind, df=min(sizes.values()) - 1 if sizes else df, clusters=sizes
         ), moment_covariance(parts, sample.nobs, rank_outside)
 
     return estimate
+
+
+def _jackknife(fit: Fit, request: Request) -> Estimator:
+    plain = fit.least_squares("cov_type='CR3'")
+    name, clusters = only_variable(request.clusters(fit.sample), "cov_type='CR3'")
+    sizes = {name: clusters.size}
+    check_clusters(sizes, warn_of_few=False)
+
+    def estimate(sandwich: Sandwich, slopes: int) -> tuple[Covariance, None]:
+        if sandwich is not fit.estimate.sandwich:
+            raise UnsupportedError("cov_type='CR3' covers only the fit's own coefficients. Use cov_type='cluster'.")
+        matrix = jackknife_covariance(plain, clusters, request.probing.progress)
+        return Covariance(matrix=matrix, kind="CR3", df=clusters.size - 1, clusters=sizes), None
+
+    return estimate
+
+
+def cluster_notes(fit: Fit, request: Request, names: Sequence[str]) -> list[str]:
+    """Of too few effective clusters, for least squares and 2SLS."""
+    if request.kind != "cluster" or not names:
+        return []
+    if isinstance(fit, LeastSquaresFit):
+        regression, remedy = fit.regression, "Use cov_type='CR3' or wild_bootstrap_test."
+    elif (instrumented := fit.first_stages()) is not None:
+        regression, remedy = instrumented[0].main, "Check the reduced form with cov_type='CR3' or wild_bootstrap_test."
+    else:
+        return []
+    design, clusters = fit.estimate.sandwich.design, request.clusters(fit.sample)
+    return few_cluster_notes(regression, design, fit.sample.weights, names, clusters, remedy)

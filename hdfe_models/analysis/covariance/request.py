@@ -12,6 +12,7 @@ from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import OptionError, check_choice
 from hdfe_models.inference.covariance import (
+    CLUSTERED,
     KINDS,
 )
 from hdfe_models.sample.ids import code_ids, cross
@@ -40,11 +41,11 @@ class Request:
         kind = cov_type or ("nonrobust" if groups is None else "cluster")
         kind = {known.lower(): known for known in KINDS}.get(str(kind).lower(), kind)
         check_choice("cov_type", kind, KINDS)
-        if kind == "cluster" and groups is None:
+        if kind in CLUSTERED and groups is None:
             raise OptionError(
-                "cov_type='cluster' needs the groups. Pass cluster='firm', or cov_kwds={'groups': 'firm'}."
+                f"cov_type={kind!r} needs the groups. Pass cluster='firm', or cov_kwds={{'groups': 'firm'}}."
             )
-        if kind != "cluster" and groups is not None:
+        if kind not in CLUSTERED and groups is not None:
             raise OptionError(f"Clusters do not go with cov_type={kind!r}. Leave cov_type out, or the clusters.")
         if unknown := keywords.keys() - ({"draws", "exact"} if kind in ("HC2", "HC3") else set()):
             raise OptionError(

@@ -1,0 +1,1 @@
+"""Inference with few or unequal clusters."""
