@@ -32,6 +32,7 @@ from hdfe_models.errors import DataError, warn
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3")
 CLUSTERED = ("cluster", "CR3")
 FEW_CLUSTERS = 20
+FEW_CLUSTERS_REMEDY = "For least squares in memory, use cov_type='CR3' or wild_bootstrap_test."
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ def check_clusters(sizes: Mapping[str, int], warn_of_few: bool = True) -> None:
         if warn_of_few and size < FEW_CLUSTERS:
             warn(
                 f"{name!r} has only {size} clusters. With so few, clustered errors tend to be too small. "
-                "For least squares in memory, use cov_type='CR3' or wild_bootstrap_test."
+                + FEW_CLUSTERS_REMEDY
             )
 
 

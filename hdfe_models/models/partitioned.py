@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdfe_models.analysis.clusters.effective import checked_coefficients, few_cluster_notes
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.request import Decomposed, Split
 from hdfe_models.core.progress import Progress
@@ -15,6 +16,7 @@ from hdfe_models.fits.base import FirstStages, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.formula.spec import Formula
 from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, moment_covariance, robust
+from hdfe_models.partitioned.effective_clusters import effective_counts
 from hdfe_models.partitioned.fit import PartitionedFit
 from hdfe_models.partitioned.plan import Plan
 from hdfe_models.partitioned.row_wise import unsupported
@@ -43,6 +45,10 @@ class PartitionedModel:
             sample = PartitionedSample(plan, self._data, Runner(bar.advance))
             fit = PartitionedFit(sample, precision)
             record = self._record(fit, request.kind, precision)
+            if plan.clusters and record.names:
+                counts = effective_counts(fit, checked_coefficients(record.names))
+                notes = few_cluster_notes(counts, record.covariance.clusters, record.names)
+                record = replace(record, notes=(*record.notes, *notes))
         sample.runner.tick = lambda: None
         return record, PartitionedSource(self, fit, precision)
 

@@ -16,7 +16,7 @@ from hdfe_models.core.linalg import combine
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import warn
 from hdfe_models.estimators.linear import Regression
-from hdfe_models.inference.covariance import FEW_CLUSTERS
+from hdfe_models.inference.covariance import FEW_CLUSTERS, FEW_CLUSTERS_REMEDY
 
 FEW_EFFECTIVE = "Few effective clusters: "
 _DOUBTFUL, _TOO_FEW = 20, 5
@@ -24,37 +24,37 @@ _MOST_COEFFICIENTS = 10
 _SCREENED_ROWS = 30_000
 
 
-def effective_clusters(influence: Floats, weights: Floats | None, clusters: Groups) -> float:
-    parts = clusters.sums(influence**2, weights)
-    return float(parts.sum() ** 2 / (parts @ parts))
+def checked_coefficients(names: Sequence[str]) -> list[int]:
+    slopes = [position for position, name in enumerate(names) if name != "Intercept"] or list(range(len(names)))
+    # Beside other regressors, a category's dummies are mostly controls, and its rare levels always rest on few rows.
+    return ([position for position in slopes if "[" not in names[position]] or slopes)[:_MOST_COEFFICIENTS]
+
+
+def effective_counts(
+    regression: Regression, checked: list[int], design: Floats, weights: Floats | None, clusters: Groups
+) -> dict[int, float]:
+    """By coefficient, without those that clearly have enough."""
+    bread, variances, counts = regression.bread[checked], regression.unscaled.diagonal()[checked], {}
+    for row in _in_doubt(bread, variances, design, weights, clusters):
+        parts = clusters.sums(combine(bread[row], design) ** 2, weights)
+        counts[checked[row]] = float(parts.sum() ** 2 / (parts @ parts))
+    return counts
 
 
 def few_cluster_notes(
-    regression: Regression,
-    design: Floats,
-    weights: Floats | None,
-    names: Sequence[str],
-    clusters: Mapping[str, Groups],
-    remedy: str,
+    counts: Mapping[str, Mapping[int, float]], sizes: Mapping[str, int], names: Sequence[str]
 ) -> list[str]:
     """A note for each cluster variable in doubt, and a warning too where coverage suffers badly."""
-    slopes = [position for position, name in enumerate(names) if name != "Intercept"] or list(range(len(names)))
-    # Beside other regressors, a category's dummies are mostly controls, and its rare levels always rest on few rows.
-    checked = ([position for position in slopes if "[" not in names[position]] or slopes)[:_MOST_COEFFICIENTS]
-    bread, variances, notes = regression.bread[checked], regression.unscaled.diagonal()[checked], []
-    for variable, groups in clusters.items():
-        counts = {
-            names[checked[row]]: effective_clusters(combine(bread[row], design), weights, groups)
-            for row in _in_doubt(bread, variances, design, weights, groups)
-        }
-        if not counts or min(counts.values()) >= _DOUBTFUL:
-            continue
-        worst = min(counts, key=counts.__getitem__)
-        notes.append(
-            f"{FEW_EFFECTIVE}the {groups.size:,} clusters of {variable} count as {counts[worst]:.1f} for {worst}, "
-            f"so clustered errors may be too small. {remedy}"
-        )
-        if counts[worst] < _TOO_FEW and groups.size >= FEW_CLUSTERS:  # fewer have had their warning
+    notes = []
+    for variable, by_coefficient in counts.items():
+        rounded = ((round(float(count), 1), position) for position, count in by_coefficient.items())
+        fewest, position = min(rounded, default=(np.inf, 0))
+        if fewest < _DOUBTFUL:
+            notes.append(
+                f"{FEW_EFFECTIVE}the {sizes[variable]:,} clusters of {variable} count as {fewest} for "
+                f"{names[position]}, so clustered errors may be too small. {FEW_CLUSTERS_REMEDY}"
+            )
+        if fewest < _TOO_FEW and sizes[variable] >= FEW_CLUSTERS:  # fewer have had their warning
             warn(notes[-1])
     return notes
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hdfe_models.analysis.clusters.design import only_variable
-from hdfe_models.analysis.clusters.effective import few_cluster_notes
+from hdfe_models.analysis.clusters.effective import checked_coefficients, effective_counts, few_cluster_notes
 from hdfe_models.analysis.clusters.jackknife import jackknife_covariance
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, row_slack
 from hdfe_models.analysis.covariance.request import Request
@@ -79,10 +79,14 @@ def cluster_notes(fit: Fit, request: Request, names: Sequence[str]) -> list[str]
     if request.kind != "cluster" or not names:
         return []
     if isinstance(fit, LeastSquaresFit):
-        regression, remedy = fit.regression, "Use cov_type='CR3' or wild_bootstrap_test."
+        regression = fit.regression
     elif (instrumented := fit.first_stages()) is not None:
-        regression, remedy = instrumented[0].main, "Check the reduced form with cov_type='CR3' or wild_bootstrap_test."
+        regression = instrumented[0].main
     else:
         return []
-    design, clusters = fit.estimate.sandwich.design, request.clusters(fit.sample)
-    return few_cluster_notes(regression, design, fit.sample.weights, names, clusters, remedy)
+    design, clusters, checked = fit.estimate.sandwich.design, request.clusters(fit.sample), checked_coefficients(names)
+    counts = {
+        name: effective_counts(regression, checked, design, fit.sample.weights, groups)
+        for name, groups in clusters.items()
+    }
+    return few_cluster_notes(counts, {name: groups.size for name, groups in clusters.items()}, names)
