@@ -16,6 +16,7 @@ from hdfe_models.models.fixed_effects import FixedEffects
 from hdfe_models.models.random_effects import RandomEffects
 from hdfe_models.models.registry import model, register_model
 from hdfe_models.report import adapters as _adapters
+from hdfe_models.report.markup import latex
 from hdfe_models.report.plots import plot_coefficients
 from hdfe_models.report.regression_table import table
 from hdfe_models.results.base import Results
@@ -43,6 +44,7 @@ __all__ = [
     "RandomEffectsResults",
     "Results",
     "hausman",
+    "latex",
     "load",
     "mobility",
     "model",

@@ -4,6 +4,7 @@ import html
 import re
 import unicodedata
 
+from hdfe_models.report.markup import Latex
 from hdfe_models.report.numbers import Cell, Number
 
 _LATEX = {character: "\\" + character for character in "_%#&${}"} | {
@@ -49,6 +50,9 @@ def latex(cell: Cell) -> str:
             return body
         body = re.sub(r",(?=\d)", "{,}", body).replace("inf", r"\infty")
         return f"${body}{'{}' if 'times' in body else ''}^{{{cell.stars}}}$" if cell.stars else f"${body}$"
+    if isinstance(cell, Latex):
+        source = "".join(part if is_latex else latex(part) for part, is_latex in cell.parts)
+        return "{}" + source if source.lstrip().startswith(("[", "*")) else source
     text = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(cell))))
     # After a line break, [ and * would be read as its options; -- would become a dash.
     return re.sub(r"^(\s*)([\[*])", r"\1{\2}", re.sub(r"-(?=-)", "-{}", text))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from hdfe_models.report import escape
+from hdfe_models.report.markup import Latex
 from hdfe_models.report.numbers import Cell, Number, number
 
 Header = list[tuple[str, int]]  # each title and the number of columns that it spans
@@ -132,7 +133,10 @@ class Grid:
             lines += [r"\midrule"] if position or self.headers else []
             lines += [" & ".join(map(escape.latex, row)) + r" \\" for row in section]
         lines.append(r"\bottomrule")
-        for line in wrapped(notes, 80 if full_width else min(max(self.text_width(), 44), 84)):
+        width = 80 if full_width else min(max(self.text_width(), 44), 84)
+        for line in (
+            line for note in notes for line in ([note] if isinstance(note, Latex) else wrapped([note], width))
+        ):
             lines.append(rf"\multicolumn{{{columns}}}{{{flush}}}{{\footnotesize {escape.latex(line)}}} \\")
         return [*lines, rf"\end{{{kind}}}"]
 

@@ -11,6 +11,7 @@ from hdfe_models.report.adapters import record_of
 from hdfe_models.report.analysis_table import analysis_table
 from hdfe_models.report.grid import Grid, Header, by_column, runs
 from hdfe_models.report.labels import CORRECTION_LABELS, METHODS, STATISTICS, covariance_label, statistic
+from hdfe_models.report.markup import Latex, join
 from hdfe_models.report.numbers import Cell, Number, decimal, fixed, number
 from hdfe_models.report.record import Record
 from hdfe_models.report.table import Table
@@ -200,14 +201,16 @@ def _matches(pattern: Pattern, name: str) -> bool:
 
 def labeller(labels: Mapping[str, str]) -> Callable[[str], str]:
     def label_of(name: str) -> str:
+        if isinstance(name, Latex):
+            return name
         if (typed := find(name, labels)) is not None:
             return str(labels[typed])
         parts = re.split(r":(?![^\[(]*[\])])", name)
         if len(parts) > 1 and any(label_of(part) != part for part in parts):
-            return " × ".join(map(label_of, parts))
+            return join(" × ", map(label_of, parts))
         level = re.fullmatch(r"(?:C\(([^,()]+)(?:,.*)?\)|([^\[\]]+))\[(?:T\.)?(.*)\]", name)
         if level and (variable := level[1] or level[2]) in labels:
-            return f"{labels[variable]} = {level[3]}"
+            return labels[variable] + f" = {level[3]}"
         return name
 
     return label_of
