@@ -13,6 +13,7 @@ from hdfe_models.errors import (
 )
 from hdfe_models.models.censored import Censored
 from hdfe_models.models.fixed_effects import FixedEffects
+from hdfe_models.models.many import fit_many
 from hdfe_models.models.random_effects import RandomEffects
 from hdfe_models.models.registry import model, register_model
 from hdfe_models.report import adapters as _adapters
@@ -43,6 +44,7 @@ __all__ = [
     "RandomEffects",
     "RandomEffectsResults",
     "Results",
+    "fit_many",
     "hausman",
     "latex",
     "load",

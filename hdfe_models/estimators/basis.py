@@ -52,6 +52,9 @@ class Moments:
     def noise(self) -> Floats:
         return _OF_CENTERED * self.squares + _OF_RAW * self.weight * self.shift**2
 
+    def take(self, columns: list[int]) -> "Moments":
+        return replace(self, shift=self.shift[columns], sums=self.sums[columns], squares=self.squares[columns])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Basis:
@@ -156,13 +159,25 @@ def project(
     """Center and project the columns in place."""
     moments = center(columns, solver.weights, has_constant, intercept)
     projection = solver.project(columns, tick=tick)
-    products = gram(columns, solver.weights)
+    return basis_of(columns, gram(columns, solver.weights), moments, solver, intercept, tick, bases), projection
+
+
+def basis_of(
+    columns: Floats,
+    products: Floats,
+    moments: Moments,
+    solver: Solver,
+    intercept: int | None,
+    tick: Callable[[], None] | None = None,
+    bases: Bases | None = None,
+) -> Basis:
+    """The basis of projected columns. If they are ill-conditioned, they are rotated in place."""
     basis = factorize(products, moments, intercept, bool(solver.terms), bases)
     present = products.diagonal() > moments.noise
     present[-1] = products[-1, -1] > 0
     pivots = basis.coordinates.diagonal()
     if (pivots**2 >= max(_ILL_CONDITIONED, 1e3 * solver.precision.tol**2) * products.diagonal())[present].all():
-        return basis, projection
+        return basis
 
     # Cross-products square the condition number. Rotating and projecting again restores the accuracy.
     restore = (basis.coordinates / np.where(pivots > 0, pivots, 1)[:, None]).T
@@ -172,7 +187,7 @@ def project(
     solver.project(columns, tick=tick)
     again = factorize(gram(columns, solver.weights), moments, intercept, False)
     coordinates = again.coordinates @ restore.T
-    return replace(basis, coordinates=coordinates, to_basis=again.to_basis, restore=restore), projection
+    return replace(basis, coordinates=coordinates, to_basis=again.to_basis, restore=restore)
 
 
 def projected_column(basis: Basis, stored: Floats, coefficients: Floats) -> Floats:

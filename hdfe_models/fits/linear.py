@@ -7,7 +7,7 @@ import numpy as np
 
 from hdfe_models.core.linalg import dot
 from hdfe_models.core.types import Bools, Floats
-from hdfe_models.estimators.basis import project
+from hdfe_models.estimators.basis import Basis, project
 from hdfe_models.estimators.cmd import minimum_distance, slope_gaps
 from hdfe_models.estimators.estimate import Estimate, log_weight_sum
 from hdfe_models.estimators.feiv import spell_iv
@@ -15,10 +15,10 @@ from hdfe_models.estimators.linear import Regression, two_stage
 from hdfe_models.fits.base import FirstStages, Fit, LeastSquaresFit, terms_of
 from hdfe_models.inference.covariance import Covariance, Sandwich
 from hdfe_models.inference.tests import HypothesisTest, f_test, quadratic_form, undefined
-from hdfe_models.sample.columns import bases_of
+from hdfe_models.sample.columns import Column, bases_of
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.reduced import Precision
-from hdfe_models.solver.solver import Solver
+from hdfe_models.solver.solver import Projection, Solver
 from hdfe_models.solver.structure import Structure
 
 Tick = Callable[[], None] | None
@@ -68,15 +68,32 @@ def absorber(sample: Sample, precision: Precision) -> tuple[Structure, Solver]:
     return structure, Solver(structure.active, sample.weights, precision)
 
 
+def columns_of(sample: Sample) -> list[Column]:
+    """In the order that `two_stage` wants."""
+    return sample.columns("regressors", "instruments", "endogenous", "outcome")
+
+
+def has_constant(sample: Sample) -> bool:
+    return sample.formula.absorbs_constant or sample.intercept is not None
+
+
 def fit_least_squares(
     sample: Sample, precision: Precision, tick: Tick = None, absorbing: tuple[Structure, Solver] | None = None
 ) -> Fit:
     """With instruments, 2SLS. Fits of the same rows, effects and weights can share `absorbing`."""
     structure, solver = absorbing or absorber(sample, precision)
-    columns = sample.columns("regressors", "instruments", "endogenous", "outcome")
+    columns = columns_of(sample)
     stored = sample.stack(columns)
-    has_constant = bool(structure.intercepts) or sample.intercept is not None
-    basis, projection = project(stored, solver, has_constant, sample.intercept, tick, bases_of(columns))
+    is_centered = bool(structure.intercepts) or sample.intercept is not None
+    basis, projection = project(stored, solver, is_centered, sample.intercept, tick, bases_of(columns))
+    return fit_projected(sample, (structure, solver), stored, basis, projection)
+
+
+def fit_projected(
+    sample: Sample, absorbing: tuple[Structure, Solver], stored: Floats, basis: Basis, projection: Projection
+) -> Fit:
+    """The regression among the sample's columns, once they are projected."""
+    (structure, solver), columns = absorbing, columns_of(sample)
     exogenous = len(sample.columns("regressors"))
     regression, stages = two_stage(basis, exogenous, len(sample.columns("instruments")))
     statistics = regression.statistics(sample.nobs, structure.rank(), log_weight_sum(sample.weights, sample.frequency))

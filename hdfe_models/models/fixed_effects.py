@@ -11,11 +11,13 @@ from hdfe_models.fits.base import Fit
 from hdfe_models.fits.linear import fit_least_squares, fit_minimum_distance, fit_spell_iv
 from hdfe_models.formula.spec import Formula
 from hdfe_models.models.base import Model, advising_on_keywords, is_dask, read_precision
+from hdfe_models.report.record import Record
 from hdfe_models.results.assemble import new_record, with_covariance
 from hdfe_models.results.fixed_effects import FixedEffectsResults
 from hdfe_models.results.sources import InMemory
 from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.sample import Sample
+from hdfe_models.sample.shared import SharedSamples
 from hdfe_models.solver.reduced import Precision
 
 if TYPE_CHECKING:
@@ -41,6 +43,11 @@ class FixedEffects(Model):
     def _read(self, data: Any, namespace: Namespace) -> None:
         if self._spec.ordered:
             raise UnsupportedError("ordered() is a control function for a random worker effect. Add '| re(worker)'.")
+        if isinstance(data, SharedSamples):
+            self._options, self._sample = data.options, data.build(self._spec)
+            self.endog_names = self._sample.outcome.name
+            self.exog_names = [column.name for column in self._sample.explanatory]
+            return
         if not is_dask(data):
             super()._read(data, namespace)
             return
@@ -105,9 +112,12 @@ class FixedEffects(Model):
         sample = self._sample_for(request)
         with Progress("Solving", show=progress) as bar:
             fit = _METHODS[method](sample, precision, bar.advance)
-        notes = [DYNAMIC_BIAS_NOTE] if has_dynamic_bias(fit) else []
-        record = with_covariance(new_record(fit, tol, notes), fit, request)
-        return FixedEffectsResults(record, InMemory(fit, FixedEffects), self, request)
+        return FixedEffectsResults(linear_record(fit, tol, request), InMemory(fit, FixedEffects), self, request)
+
+
+def linear_record(fit: Fit, tol: float, request: Request) -> Record:
+    notes = [DYNAMIC_BIAS_NOTE] if has_dynamic_bias(fit) else []
+    return with_covariance(new_record(fit, tol, notes), fit, request)
 
 
 def _shared_by_spells(sample: Sample) -> list[str]:
