@@ -16,6 +16,13 @@ def as_figures(cov: Floats) -> Floats:
     return np.r_[cov[:-1, :-1][np.triu_indices(len(cov) - 1)], cov.sum()]
 
 
+def correlations(cov: pd.DataFrame) -> pd.DataFrame:
+    """A corrected variance can be negative, and its correlations are then NaN."""
+    variances = np.diag(cov)
+    deviations = np.sqrt(np.where(variances > 0, variances, np.nan))
+    return cov / np.outer(deviations, deviations)
+
+
 class Figures:
     """`members` lists each reported part, subtotals included, with the parts that it sums."""
 
@@ -37,6 +44,15 @@ class Figures:
             self.members[title] = [part for name in summed for part in known[name]]
         self.members[RESIDUAL] = [RESIDUAL]
         self._sums = np.array([np.isin(names, summed) for summed in self.members.values()], float)
+
+    def pairs(self) -> list[tuple[str, str]]:
+        """Each part with itself, and each pair. The residual's covariances count only where they are not zero."""
+        cov, names = self._parts.cov, list(self._parts.cov.index)
+        noise = 1e-9 * cov.to_numpy().sum()
+        pairs = [(one, two) for position, one in enumerate(names) for two in names[position + 1 :]]
+        return [(name, name) for name in names] + [
+            (one, two) for one, two in pairs if two != RESIDUAL or abs(cov.loc[one, two]) > noise
+        ]
 
     def with_totals(self, cov: pd.DataFrame) -> pd.DataFrame:
         return self._labelled(self._sums @ cov.to_numpy() @ self._sums.T)
