@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.descriptives.description import describe
 from hdfe_models.errors import InputTypeError, UnavailableError, check_count
 from hdfe_models.fits.base import Fit
 from hdfe_models.inference.tests import HypothesisTest
@@ -18,6 +19,7 @@ from hdfe_models.report.regression_table import check_alpha
 from hdfe_models.report.summary import summarize
 from hdfe_models.report.table import FilePath, Summarized, Table
 from hdfe_models.results import contrasts, storage
+from hdfe_models.results.description import Description
 from hdfe_models.results.members import Effects, ModelNames, SampleReport
 from hdfe_models.results.robust_tests import RobustTests
 from hdfe_models.results.sources import Saved, Source
@@ -231,6 +233,29 @@ class Results(Summarized, RobustTests, Generic[FitType]):
         check_alpha(alpha)
         check_count("digits", digits, 0)
         return summarize(self._record, alpha, digits)
+
+    def describe(
+        self, covariates: str | None = None, *, by: str | None = None, level: str | None = None
+    ) -> Description:
+        """Means and standard deviations of the model's variables, and counts, on this fit's rows and weights.
+
+        Parameters
+        ----------
+        covariates : str, optional
+            Further terms, as in ``"female + C(educ)"``.
+        by : str, optional
+            A column, or several as in ``"female:educ"``, whose groups are shown beside the whole.
+        level : str, optional
+            Describe the means of each worker or firm, each counting once.
+
+        Examples
+        --------
+        >>> import hdfe_models as hm
+        >>> res = hm.model("lnw ~ tenure | worker + firm", hm.simulate()).fit()
+        >>> list(res.describe("age", by="female").moments.index)
+        ['lnw', 'tenure', 'age']
+        """
+        return Description(describe(self._fit("describe").sample, covariates, by, level))
 
     def save(self, path: FilePath) -> None:
         """Write estimates, covariance and effects, but no row-level data, to a file that `load` reads."""
