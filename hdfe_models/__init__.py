@@ -24,7 +24,8 @@ from hdfe_models.results.base import Results
 from hdfe_models.results.censored import CensoredResults
 from hdfe_models.results.fixed_effects import FixedEffectsResults
 from hdfe_models.results.loading import load
-from hdfe_models.results.mobility import mobility, pool_small
+from hdfe_models.results.mobility import classify_firms, mobility, pool_small
+from hdfe_models.results.premium_gap import premium_gap
 from hdfe_models.results.random_effects import RandomEffectsResults, hausman
 from hdfe_models.simulation import simulate
 
@@ -44,6 +45,7 @@ __all__ = [
     "RandomEffects",
     "RandomEffectsResults",
     "Results",
+    "classify_firms",
     "fit_many",
     "hausman",
     "latex",
@@ -52,6 +54,7 @@ __all__ = [
     "model",
     "plot_coefficients",
     "pool_small",
+    "premium_gap",
     "register_model",
     "simulate",
     "table",

@@ -226,8 +226,8 @@ def test_regress_effects(fitted):
         df.assign(age=df.age * df.w / df.groupby("worker").w.transform("mean")).groupby("worker").mean(),
     ).fit(cov_type="HC1")
     for ours, theirs in (
-        (res.regress_effects("worker", "female + C(educ)"), by_row),
-        (res.regress_effects("worker", "female + age", by="level"), by_level),
+        (res.regress_effects("worker", "female + C(educ)", cluster="worker"), by_row),
+        (res.regress_effects("worker", "female + age", by="level", cov_type="HC1"), by_level),
     ):
         np.testing.assert_allclose(
             [ours.params, ours.bse], [theirs.params[ours.params.index], theirs.bse[ours.params.index]]

@@ -33,6 +33,7 @@ KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3")
 CLUSTERED = ("cluster", "CR3")
 FEW_CLUSTERS = 20
 FEW_CLUSTERS_REMEDY = "For least squares in memory, use cov_type='CR3' or wild_bootstrap_test."
+LEAVE_OUT = "leave_out"  # a further kind, which only regressions of effects have
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """What methods, statistics and covariances are called in print."""
 
-from hdfe_models.inference.covariance import Covariance
+from hdfe_models.inference.covariance import LEAVE_OUT, Covariance
 from hdfe_models.report.numbers import Number, count, fixed, number
 
 # The short name for table rows, and the title of a summary.
@@ -43,6 +43,8 @@ def statistic(name: str, value: float, digits: int = 3) -> Number:
 
 
 def covariance_label(covariance: Covariance, counts: bool = False) -> str:
+    if covariance.kind == LEAVE_OUT:
+        return "leave-out"
     if covariance.kind != "cluster":
         return "non-robust" if covariance.kind == "nonrobust" else f"robust ({covariance.kind})"
     names = [f"{name} ({size:,})" if counts else name for name, size in covariance.clusters.items()]

@@ -17,6 +17,8 @@ def summarize(record: Record, alpha: float, digits: int) -> Table:
         reasons = "; ".join(f"{reason}: {rows:,}" for reason, rows in record.rows_dropped.items())
         lost = sum(record.rows_dropped.values())
         notes.append(f"Dropped {lost:,} of {counted(record.rows_in_data, 'row')} ({reasons}).")
+        if record.rows_dropped.keys() & {"not connected", "not leave-out connected"}:
+            notes.append("For what keep= cost in workers, firms and variance, see .sample.summary().")
     notes += [f"Dropped {name}: {reason}." for name, reason in record.dropped.items()]
     title = METHODS[record.method][1]
     if record.correction:

@@ -120,6 +120,7 @@ class Results(Summarized, RobustTests, Generic[FitType]):
             rows_used=used,
             dropped=dict(record.rows_dropped),
             _mask=self._source.mask(),
+            _source=self._source,
         )
 
     @property

@@ -1,22 +1,16 @@
 """What can be done with the effects of any fitted model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from itertools import islice
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.covariance.leverage import Probing
-from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.request import Split
 from hdfe_models.analysis.effects.correlation import correlate
 from hdfe_models.analysis.effects.names import resolve_effect
-from hdfe_models.analysis.effects.second_stage import default_covariance, second_stage
 from hdfe_models.analysis.limited_mobility.correction import Correction
 from hdfe_models.analysis.mobility.sorting import mover_paths, sorting_shares
-from hdfe_models.core.types import Floats
 from hdfe_models.errors import (
     InputTypeError,
     OptionError,
@@ -25,15 +19,15 @@ from hdfe_models.errors import (
     counted,
     warn,
 )
-from hdfe_models.fits.base import Completed, Fit, Imputing
+from hdfe_models.fits.base import Completed, Imputing
 from hdfe_models.report import plots
 from hdfe_models.results.base import FitType, Results
 from hdfe_models.results.decomposition import VarianceDecomposition
+from hdfe_models.results.effect_regressions import EffectRegressions
 from hdfe_models.results.members import Effects
-from hdfe_models.results.sources import Pooled
 
 
-class EffectsResults(Results[FitType]):
+class EffectsResults(EffectRegressions[FitType]):
     """Results with effects to decompose, regress, correlate and plot."""
 
     def variance_decomposition(
@@ -125,75 +119,6 @@ class EffectsResults(Results[FitType]):
             )
         )
         return VarianceDecomposition(self._record.outcome, correction, parts, subtotals)
-
-    def regress_effects(
-        self,
-        effect: str,
-        covariates: str,
-        *,
-        by: str = "row",
-        given: str | None = None,
-        imputations: int = 5,
-        **fit_keywords: Any,
-    ) -> Any:
-        """Regress an estimated effect on covariates from the model's data.
-
-        Parameters
-        ----------
-        effect : str
-        covariates : str
-            A formula's right-hand side. It may absorb effects itself, as in ``"1 | occupation"``.
-        by : {"row", "level"}
-            By row, with the model's weights and errors clustered by the effect; or with one row per
-            level, numeric covariates averaged, and HC1 errors.
-        given, imputations
-            For a censored outcome, as in `variance_decomposition`. The covariates are given too.
-        **fit_keywords
-            Such as `cluster` or `cov_type`, to replace those defaults.
-
-        Returns
-        -------
-        FixedEffectsResults
-
-        Examples
-        --------
-        >>> import hdfe_models as hm
-        >>> res = hm.model("lnw ~ tenure | worker + firm", hm.simulate(), keep="connected").fit()
-        >>> bool(res.regress_effects("worker", "female + C(educ)").params["female"] < 0)
-        True
-        """
-        fit = self._fit("regress_effects")
-        check_choice("by", by, ("row", "level"))
-        effect = resolve_effect(effect, fit.terms)
-        if all(fit_keywords.get(name) is None for name in ("cluster", "cov_type", "cov_kwds")):
-            fit_keywords |= default_covariance(fit, effect, by == "level")
-        clusters = Request.read(None, None, fit_keywords.get("cluster")).groups.values()
-        names = [name for name in clusters if isinstance(name, str)]
-        linear_model = self._source.in_memory("regress_effects").linear_model
-
-        def regress(on: Fit, estimates: Floats | None = None) -> Any:
-            stage = second_stage(on, effect, covariates, by == "level", names, estimates)
-            return linear_model(stage.formula, stage.data, **stage.keywords).fit(**fit_keywords)
-
-        seeding = {name: fit_keywords[name] for name in ("seed", "progress") if name in fit_keywords}
-        completed = fit.completed(Imputing(draws=imputations, given=given, studied=(covariates,), **seeding))
-        estimates = [filled.effects[effect] for filled in islice(completed, completed.count - 1)]
-        last = completed.fit(completed.count - 1)
-        estimates.append(last.effects[effect])
-        last.warn_if_incomparable("The regression of effects")
-        results = regress(last, np.mean(estimates, axis=0))
-        return (
-            results._pooled([regress(last, each) for each in estimates], completed.notes)
-            if completed.is_imputed
-            else results
-        )
-
-    def _pooled(self, imputations: Sequence["EffectsResults[Fit]"], notes: Sequence[str]) -> Self:
-        """These results, of the imputations' mean outcome, with the errors that Rubin's rules give."""
-        held = self._source.in_memory("imputations")
-        source = Pooled(held.fit, held.linear_model, tuple(each._fit("imputations") for each in imputations))
-        record = replace(self._record, notes=(*self._record.notes, *notes))
-        return type(self)(source.with_covariance(record, self._request), source, self._model, self._request)
 
     def correlate_effects(
         self,

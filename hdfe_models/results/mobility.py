@@ -1,12 +1,13 @@
-"""Mobility statistics of a frame, and the pooling of small firms."""
+"""Mobility statistics of a frame, and the pooling and classing of firms."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdfe_models.analysis.mobility.classes import firm_classes
 from hdfe_models.analysis.mobility.network import MobilityCounts, count_mobility, pooled_firms
-from hdfe_models.errors import check_count, counted
+from hdfe_models.errors import InputTypeError, check_count, counted
 from hdfe_models.report import plots
 from hdfe_models.report.grid import Grid
 from hdfe_models.report.numbers import count
@@ -111,3 +112,37 @@ def pool_small(
     """
     check_count("min_movers", min_movers, 0)
     return pooled_firms(Frame(data), worker, firm, min_movers, label)
+
+
+def classify_firms(data: Any, outcome: str, classes: int = 10, *, firm: str = "firm", seed: int = 0) -> pd.Series:
+    """Class firms by k-means on their distribution functions of pay (Bonhomme, Lamadon and Manresa 2019).
+
+    Parameters
+    ----------
+    data : frame
+    outcome : str
+        A numeric column. Firms count by their rows that have it.
+    classes : int
+    firm : str
+    seed : int
+        For the starts of k-means. The order of the rows does not matter.
+
+    Returns
+    -------
+    Series
+        Categorical, on the caller's index, from 1 for the class of lowest mean pay. It is missing where the firm
+        is, or has no outcome in any row.
+
+    Examples
+    --------
+    >>> import hdfe_models as hm
+    >>> df = hm.simulate()
+    >>> df["firm_class"] = hm.classify_firms(df, "lnw", classes=5)
+    >>> len(hm.model("lnw ~ tenure | worker + firm_class", df).fit().effects["firm_class"])
+    5
+    """
+    check_count("classes", classes, 1)
+    check_count("seed", seed, 0)
+    if not isinstance(outcome, str) or not isinstance(firm, str):
+        raise InputTypeError("outcome and firm must be column names, as in classify_firms(df, 'lnw', firm='firm').")
+    return firm_classes(Frame(data), outcome, firm, classes, seed)

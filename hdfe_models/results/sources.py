@@ -1,6 +1,6 @@
 """What stands behind results: rows in memory, a Dask frame, or only what a file holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,19 @@ import pandas as pd
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.request import Decomposed, Split
 from hdfe_models.analysis.decomposition.variance import decompose
+from hdfe_models.analysis.effects.stage_covariance import NOISE_NOTE
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import UnavailableError
 from hdfe_models.fits.base import Fit, Imputing
+from hdfe_models.inference.covariance import Covariance
 from hdfe_models.inference.imputations import pool
 from hdfe_models.report.record import Record
 from hdfe_models.results.assemble import with_covariance
+
+
+def _without_noise(record: Record) -> Record:
+    """Another covariance treats regressed effects as data."""
+    return replace(record, notes=tuple(note for note in record.notes if not note.startswith(NOISE_NOTE)))
 
 
 class Source:
@@ -44,7 +51,7 @@ class Source:
         return None
 
     def with_covariance(self, record: Record, request: Request) -> Record:
-        return with_covariance(record, self.in_memory("get_robustcov_results").fit, request)
+        return with_covariance(_without_noise(record), self.in_memory("get_robustcov_results").fit, request)
 
     def decompose(self, split: Split) -> Decomposed:
         return decompose(self.in_memory("This variance decomposition").fit, split)
@@ -100,10 +107,11 @@ class Pooled(InMemory):
     imputations: tuple[Fit, ...]
 
     def with_covariance(self, record: Record, request: Request) -> Record:
-        records = [with_covariance(record, fit, request) for fit in self.imputations]
-        params, covariance = pool(
-            [fit.estimate.params for fit in self.imputations], [each.covariance for each in records]
-        )
+        covariances = [with_covariance(record, fit, request).covariance for fit in self.imputations]
+        return self.pooled(_without_noise(record), covariances)
+
+    def pooled(self, record: Record, covariances: Sequence[Covariance]) -> Record:
+        params, covariance = pool([fit.estimate.params for fit in self.imputations], covariances)
         statistics = {
             name: float(np.mean([fit.estimate.statistics[name] for fit in self.imputations]))
             for name in record.statistics

@@ -10,7 +10,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import pandas as pd
 
-from hdfe_models.inference.covariance import KINDS
+from hdfe_models.inference.covariance import KINDS, LEAVE_OUT
 from hdfe_models.report.labels import CORRECTION_LABELS, METHODS
 from hdfe_models.report.record import Record
 
@@ -57,7 +57,7 @@ def check_effects(record: Record, effects: dict[str, pd.Series]) -> None:
 def _check_values(record: Record) -> None:
     covariance, convergence = record.covariance, record.convergence
     _require_known("method", record.method, METHODS)
-    _require_known("covariance", covariance.kind, KINDS)
+    _require_known("covariance", covariance.kind, (*KINDS, LEAVE_OUT))
     if record.correction is not None:
         _require_known("correction", record.correction, CORRECTION_LABELS)
     counts = {
