@@ -11,6 +11,7 @@ from hdfe_models.formula.scan import blank_quotes, closers, pointing, shortened
 
 MOST_TERMS, MOST_FACTORS = 10_000, 20
 _OPERATOR = re.compile(r"\*\*|[-+*/:]|%in%|(?<![\w.])in(?=\s+[^-+*/:)\s])")
+_LAG_RANGE = re.compile(r"([LFD])\((.+),\s*(-?\d{1,9})\s*:\s*(-?\d{1,9})\s*\)", re.DOTALL)
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
 
 
@@ -172,9 +173,16 @@ class _Reader:
             return {Term.of(scale=float(token)): True}
         if token == ".":
             raise FormulaError("'.' for all other columns is not supported. List the regressors.")
-        if token not in self._factors:
-            self._factors[token] = read_factor(token)
-        return {Term.of(self._factors[token]): True}
+        texts = [token]
+        if (lags := _LAG_RANGE.fullmatch(token)) and closers(token)[1] == len(token) - 1:
+            first, last = int(lags[3]), int(lags[4])
+            self._check_count(abs(last - first) + 1)
+            step = 1 if last >= first else -1
+            texts = [f"{lags[1]}({lags[2]}, {periods})" for periods in range(first, last + step, step)]
+        for text in texts:
+            if text not in self._factors:
+                self._factors[text] = read_factor(text)
+        return {Term.of(self._factors[text]): True for text in texts}
 
     def _crossed(self, left: Iterable[Term], right: Iterable[Term], squares_are_meant: bool = True) -> list[Term]:
         crossed: dict[Term, None] = {}
