@@ -18,7 +18,7 @@ from hdfe_models.models.random_effects import RandomEffects
 from hdfe_models.models.registry import model, register_model
 from hdfe_models.report import adapters as _adapters
 from hdfe_models.report.markup import latex
-from hdfe_models.report.plots import plot_coefficients
+from hdfe_models.report.plots import plot_coefficients, plot_event_study
 from hdfe_models.report.regression_table import table
 from hdfe_models.results.base import Results
 from hdfe_models.results.censored import CensoredResults
@@ -53,6 +53,7 @@ __all__ = [
     "mobility",
     "model",
     "plot_coefficients",
+    "plot_event_study",
     "pool_small",
     "premium_gap",
     "register_model",

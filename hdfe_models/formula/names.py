@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from hdfe_models.errors import FormulaError
 from hdfe_models.formula.factor import read_factor
 
 Identity = frozenset[tuple[str, str | None]]
+_INDICATOR_LEVEL = re.compile(r"(?<!\[)::((?:[^:]|(?<=\d):(?=\d\d))+)")  # year::2001, or a time of day
 
 
 def pieces(name: str) -> Iterator[tuple[str, str | None]]:
@@ -17,6 +19,7 @@ def pieces(name: str) -> Iterator[tuple[str, str | None]]:
 
     Levels and column names are the user's text, so brackets may not balance, and nothing here fails.
     """
+    name = _INDICATOR_LEVEL.sub(r"[\1]", name)
     depth, start, level_start = 0, 0, None
     for position, character in enumerate(name + ":"):
         is_end = position == len(name)
@@ -41,7 +44,10 @@ def identity(name: str) -> Identity:
 
 
 def term_identity(name: str) -> frozenset[str]:
-    """The identity of the term that a coefficient belongs to."""
+    """The identity of the term that a coefficient belongs to, or that a call to i() gives."""
+    with suppress(FormulaError):
+        if name.startswith("i(") and isinstance(call := read_factor(name).tree, ast.Call):
+            return frozenset(factor_identity(ast.unparse(node)) for node in call.args[:2])
     return frozenset(factor for factor, _ in identity(name))
 
 
@@ -74,7 +80,7 @@ def respelt(restrictions: str, known: Iterable[str]) -> str:
     names, depth, cuts = list(known), 0, [-1]
     for position, character in enumerate(restrictions):
         depth += (character in "([{") - (character in ")]}")
-        if character in "+-*/=," and not depth:
+        if character in "+-*/=," and not depth and not restrictions.endswith("::", 0, position):
             cuts.append(position)
     spelt = []
     for start, stop in pairwise([*cuts, len(restrictions)]):

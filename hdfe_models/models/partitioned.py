@@ -23,7 +23,7 @@ from hdfe_models.partitioned.row_wise import unsupported
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.sample import PartitionedSample
 from hdfe_models.report.record import Convergence, EffectInfo, Record
-from hdfe_models.results.assemble import alias_frames, sample_notes, warn_of_exact_fit
+from hdfe_models.results.assemble import alias_frames, indicator_frames, sample_notes, warn_of_exact_fit
 from hdfe_models.results.sources import Saved, Source
 from hdfe_models.sample.expressions import Namespace
 from hdfe_models.sample.options import Options
@@ -97,7 +97,7 @@ class PartitionedModel:
             rows_dropped=sample.dropped,
             dropped=dropped,
             notes=(*sample_notes(sample.spanned, sample.mobility_groups(), self._options), *exact),
-            frames=alias_frames(main, fit.names),
+            frames=alias_frames(main, fit.names) | indicator_frames(sample.columns),
         )
         if not fit.stages:
             return record

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.formula.factor import LAGS, called, expressions_in
-from hdfe_models.sample import code
+from hdfe_models.sample import code, indicators
 from hdfe_models.sample.expressions import Scope
 
 _TAKE_TABLES = {"isin", "map", "replace", "digitize"}
@@ -22,6 +22,10 @@ def row_wise_columns(tree: ast.expr, scope: Scope, condition: bool = False) -> l
     """The columns that the code reads. A mean, a spline or a lag would differ between partitions."""
     if lag := next((called(node) for node in ast.walk(tree) if called(node) in LAGS), None):
         raise _needs_other_rows(f"{lag}()")
+    if (arguments := indicators.arguments(tree, scope)) is not None:
+        if not isinstance(arguments[0], ast.Name):
+            raise unsupported("i() around an expression", "Make the expression a column first.")
+        return list(dict.fromkeys(name for node in arguments for name in row_wise_columns(node, scope)))
     if isinstance(tree, ast.Name) and tree.id not in scope.frame and _has_rows(scope.namespace.get(tree.id)):
         raise _outside_the_frame(tree.id)
     bound = scope.bind(tree, condition)

@@ -19,7 +19,8 @@ from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.shuffle import shuffled
 from hdfe_models.partitioned.survey import survey
 from hdfe_models.sample.categories import as_categories
-from hdfe_models.sample.design import check_dummies, infinite_error
+from hdfe_models.sample.design import infinite_error
+from hdfe_models.sample.dummies import check_dummies
 from hdfe_models.sample.ids import mark_reviewed
 from hdfe_models.sample.selection import SINGLETONS, NoRowsError
 from hdfe_models.solver.rank import refined_rank

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.errors import MissingDependencyError, OptionError
+from hdfe_models.report.event_study import event_path, periods_of
 from hdfe_models.report.regression_table import Pattern, check_alpha, labeller, named_records, select
 
 # Okabe and Ito's colours, with markers that still differ in black and white.
@@ -84,6 +85,66 @@ def plot_coefficients(
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
     if names or len(records) > 1:
         ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def plot_event_study(
+    results: Any,
+    term: str | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot a term's coefficients and pointwise intervals by period. Reference periods are hollow, on a dashed line.
+
+    Parameters
+    ----------
+    results : results, or a sequence or mapping of them
+    term : str, optional
+        Such as "year" or "year:treat". It is needed only if several terms have periods.
+    names : sequence of str, optional
+        The models' names in the legend.
+    alpha : float
+        One minus the intervals' coverage.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import hdfe_models as hm
+    >>> res = hm.model("lnw ~ i(year, x, ref=2003) | worker + year", hm.simulate()).fit()
+    >>> ax = hm.plot_event_study(res)
+    """
+    check_alpha(alpha)
+    records, names = named_records(results, names)
+    paths = [event_path(record, term, alpha) for record in records]
+    order, ax = periods_of(paths), _axes(ax)
+    places = [np.array([order.index(str(at)) for at in path.index] if order else path.index, float) for path in paths]
+    steps = np.diff(np.unique(np.concatenate(places)))
+    for position, (path, place) in enumerate(zip(paths, places, strict=True)):
+        is_reference, style = path["reference"].to_numpy(), _style(position)
+        shifted = place + 0.5 * steps.min(initial=np.ptp(place) or 1) * ((position + 0.5) / len(paths) - 0.5)
+        known, label = path[~is_reference], _text(names[position] if names else f"({position + 1})")
+        margin = known["high"] - known["estimate"]
+        ax.errorbar(
+            shifted[~is_reference], known["estimate"], margin, linestyle="none", markersize=4, label=label, **style
+        )
+        zeros = path["estimate"][is_reference]
+        ax.plot(shifted[is_reference], zeros, linestyle="none", markersize=5, markerfacecolor="white", **style)
+        for at in place[is_reference]:
+            ax.axvline(at, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
+    ax.axhline(0, color="0.3", linewidth=0.8, zorder=0)
+    if order:
+        ax.set_xticks(range(len(order)), map(_text, order), rotation=45 * (len("".join(order)) > 50))
+    else:
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=_text(paths[0].index.name), ylabel=f"Estimate and {100 * (1 - alpha):g}% interval")
+    if names or len(records) > 1:
+        ax.legend(frameon=False)
     return ax
 
 

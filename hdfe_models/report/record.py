@@ -16,6 +16,7 @@ EFFECTIVE_F = "effective_f"  # of `Record.statistics`
 REDUCED_FORM = "reduced_form"  # of `Record.frames`: what the Anderson-Rubin test needs
 # The key in `Record.frames` of the collinear columns that were dropped, each in terms of the kept ones.
 ALIASES = "aliases"
+INDICATORS = "indicators"  # the key of the levels of i(), in order, and whether each is a reference
 WEIGHT_TITLES = ("Weights", "Frequency weights")  # how the notes that name them start
 
 

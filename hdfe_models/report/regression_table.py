@@ -195,6 +195,8 @@ def _matches(pattern: Pattern, name: str) -> bool:
         return bool(pattern.search(name))
     if identity(pattern) in (identity(name), frozenset((factor, None) for factor in term_identity(name))):
         return True
+    if pattern.startswith("i(") and "::" in name and term_identity(pattern) == term_identity(name):
+        return True
     wildcard = re.escape(pattern).replace(r"\*", ".*") if "**" not in pattern else re.escape(pattern)
     return any(re.fullmatch(wildcard, text) for text in (name, re.sub(r"\[[^\]]*\]", "", name)))
 

@@ -6,7 +6,7 @@ from hdfe_models.errors import counted
 from hdfe_models.report.grid import Grid
 from hdfe_models.report.labels import CORRECTION_LABELS, METHODS, STATISTICS, covariance_label, statistic
 from hdfe_models.report.numbers import Cell, Number, count, fixed, number
-from hdfe_models.report.record import Record
+from hdfe_models.report.record import INDICATORS, Record
 from hdfe_models.report.table import Table
 
 
@@ -19,6 +19,8 @@ def summarize(record: Record, alpha: float, digits: int) -> Table:
         notes.append(f"Dropped {lost:,} of {counted(record.rows_in_data, 'row')} ({reasons}).")
         if record.rows_dropped.keys() & {"not connected", "not leave-out connected"}:
             notes.append("For what keep= cost in workers, firms and variance, see .sample.summary().")
+    if INDICATORS in record.frames and (is_reference := record.frames[INDICATORS]["reference"]).any():
+        notes.append(f"Reference: {', '.join(is_reference.index[is_reference])}.")
     notes += [f"Dropped {name}: {reason}." for name, reason in record.dropped.items()]
     title = METHODS[record.method][1]
     if record.correction:

@@ -14,7 +14,8 @@ from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import Fit, LeastSquaresFit, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.inference.covariance import Covariance
-from hdfe_models.report.record import ALIASES, WEIGHT_TITLES, Convergence, EffectInfo, Record
+from hdfe_models.report.record import ALIASES, INDICATORS, WEIGHT_TITLES, Convergence, EffectInfo, Record
+from hdfe_models.sample.columns import Column
 from hdfe_models.sample.options import Options
 
 _EXACT = 1e-13  # the share of the outcome's variation below which a residual is rounding
@@ -44,7 +45,7 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
         dropped=reasons,
         tests=estimate.tests,
         notes=(*remarks, *notes),
-        frames=_aliases_of(fit),
+        frames=_aliases_of(fit) | indicator_frames(fit.explanatory),
     )
 
 
@@ -60,6 +61,13 @@ def alias_frames(regression: Regression, names: Sequence[str]) -> dict[str, pd.D
     """What the Hausman test needs of dropped columns once the rows are gone."""
     aliases = {names[column]: loadings for column, loadings in regression.aliases().items()}
     return {ALIASES: pd.DataFrame(aliases, [names[column] for column in regression.kept])} if aliases else {}
+
+
+def indicator_frames(columns: Sequence[Column]) -> dict[str, pd.DataFrame]:
+    by_term = {column.term: column.siblings for column in columns}
+    names = pd.Index(dict.fromkeys(name for siblings in by_term.values() for name in siblings), dtype=object)
+    is_reference = ~names.isin([column.name for column in columns])
+    return {INDICATORS: pd.DataFrame({"reference": is_reference}, names)} if len(names) else {}
 
 
 def warn_of_exact_fit(outcome: str, statistics: Mapping[str, float], tol: float) -> list[str]:

@@ -14,6 +14,7 @@ from hdfe_models.errors import InputTypeError, UnavailableError, check_count
 from hdfe_models.fits.base import Fit
 from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.report.adapters import effect_rows
+from hdfe_models.report.plots import plot_event_study
 from hdfe_models.report.record import FIRST_STAGE_F, OVERIDENTIFICATION, Convergence, Record
 from hdfe_models.report.regression_table import check_alpha
 from hdfe_models.report.summary import summarize
@@ -257,6 +258,10 @@ class Results(Summarized, RobustTests, Generic[FitType]):
         ['lnw', 'tenure', 'age']
         """
         return Description(describe(self._fit("describe").sample, covariates, by, level))
+
+    def plot_event_study(self, term: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The coefficients of `i(year, treat)` by period, with the reference marked; see `hm.plot_event_study`."""
+        return plot_event_study(self, term, alpha=alpha, ax=ax)
 
     def save(self, path: FilePath) -> None:
         """Write estimates, covariance and effects, but no row-level data, to a file that `load` reads."""

@@ -24,6 +24,7 @@ class Column:
     target: Ints | None = None
     factors: tuple[Factor, ...] = ()  # of its term
     bases: int = 0  # how many of them stand at their base level
+    siblings: tuple[str, ...] = ()  # of a dummy from i(): the names of all levels in order, the references included
 
     def fill(self, out: Floats) -> None:
         if self.source is not None:

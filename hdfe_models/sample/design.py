@@ -18,14 +18,14 @@ from hdfe_models.formula.spec import Formula
 from hdfe_models.formula.terms import Term
 from hdfe_models.sample import code, factors
 from hdfe_models.sample.columns import Column
+from hdfe_models.sample.dummies import as_objects, check_dummies, indicator_columns, recoded
 from hdfe_models.sample.engines import INTERCEPT, Codes, Encoded, encode
 from hdfe_models.sample.evaluation import in_form
 from hdfe_models.sample.expressions import Scope, Variable
-from hdfe_models.sample.ids import comparable, plain_index
+from hdfe_models.sample.ids import plain_index
 from hdfe_models.sample.memory import Memory
 
-MOST_DUMMIES, MOST_COLUMNS, MOST_CATEGORICAL_FACTORS = 1000, 10_000, 7
-_MANY_DUMMIES, _MANY_DUMMIES_CELLS = 300, 5e8
+MOST_COLUMNS, MOST_CATEGORICAL_FACTORS = 10_000, 7
 _TRIAL_ROWS = 3000
 
 
@@ -59,14 +59,13 @@ class Design:
         self._readings: dict[Factor, factors.Reading] = {}
         is_ordered = part == "endogenous" and formula.ordered
         self._read(listed.factors, "numbers" if part == "outcome" else "ranks" if is_ordered else None, like)
-        coded = [term for term in self._terms if not self._is_numeric(term)]
+        coded = [term for term in self._terms if not self._is_numeric(term) and not self._is_indicator(term)]
         earlier = earlier if coded else []
         self._read([factor for term in earlier for factor in term.factors], None, like)
+        for_engine = [term for term in [*earlier, *self._terms] if not self._is_indicator(term)]
         # A numeric term needs no engine, and a column no copy, unless it is a margin of a term that has dummies.
-        margins = {self._numeric_part(term) for term in [*earlier, *coded] if not self._is_numeric(term)}
-        self._coded = [
-            term for term in [*earlier, *self._terms] if not self._is_numeric(term) or term.members in margins
-        ]
+        margins = {self._numeric_part(term) for term in for_engine if not self._is_numeric(term)}
+        self._coded = [term for term in for_engine if not self._is_numeric(term) or term.members in margins]
         self._coded = self._coded if coded else []
         for factor in listed.squared if like is None and scope.is_whole else ():
             if factor in self._readings and self._readings[factor].numbers is not None:
@@ -94,6 +93,9 @@ class Design:
 
     def _is_numeric(self, term: Term) -> bool:
         return self._numeric_part(term) == term.members
+
+    def _is_indicator(self, term: Term) -> bool:
+        return any(self._readings[factor].codings for factor in term.factors)
 
     def _label(self, term: Term) -> str:
         return ":".join(self._readings[factor].label for factor in term.factors)
@@ -136,7 +138,7 @@ class Design:
         unseen, series = np.zeros(self.scope.frame.size, bool), self._series()
         for key, levels in encoding.levels.items():
             values = series[key][1].array
-            unseen |= (_recoded(values, levels).codes < 0) & (values.codes >= 0)
+            unseen |= (recoded(values, levels).codes < 0) & (values.codes >= 0)
         return unseen
 
     def build(self, rows: Ints, encoding: Encoding | None = None) -> tuple[list[Column], Encoding]:
@@ -145,6 +147,9 @@ class Design:
         built = self._encode(rows, encoding) if self._coded else {}
         columns = [Column(name=INTERCEPT, term=INTERCEPT, values=np.ones(1))] if self._intercept else []
         for term in self._terms:
+            if self._is_indicator(term):
+                readings = [self._readings[factor] for factor in term.factors]
+                built[term] = indicator_columns(term, readings, self.scope, encoding.levels, rows, self._spans_constant)
             for column in [self._product(term, rows)] if self._is_numeric(term) else built[term]:
                 columns.append(column if term.scale == 1 else replace(column, values=term.scale * column.values))
         return columns, encoding
@@ -168,7 +173,7 @@ class Design:
         target, series = position[in_order], self._series()
         data = pd.DataFrame(
             {
-                key: _recoded(series[key][1].array.take(in_order), encoding.levels[key])
+                key: recoded(series[key][1].array.take(in_order), encoding.levels[key])
                 if key in encoding.levels
                 else in_form(series[key][1], variable.form).array.take(in_order)
                 for key, variable in self.variables(self._coded).items()
@@ -230,7 +235,7 @@ class Design:
                 if factor in bases or not reading.is_one_category:
                     continue
                 (key,) = reading.variables
-                data = pd.DataFrame({key: pd.Categorical.from_codes(range(len(levels[key])), _plain(levels[key]))})
+                data = pd.DataFrame({key: pd.Categorical.from_codes(range(len(levels[key])), as_objects(levels[key]))})
                 reduced, full = (self._run([*constant, (reading.code,)], data) for constant in ([()], []))
                 has_dummy = np.asarray(abs(reduced.matrix).sum(axis=1)).ravel() > 1
                 dummies = sparse.csr_array(full.matrix)[[int(np.argmin(has_dummy))]].toarray()
@@ -294,26 +299,6 @@ def ordered_levels(distinct: pd.Series) -> pd.Index:
         return plain_index(distinct.sort_values())
     except TypeError:  # values of mixed types
         return plain_index(distinct.sort_values(key=lambda values: values.astype(str)))
-
-
-def _plain(levels: pd.Index) -> pd.Index:
-    return pd.Index(levels.tolist(), dtype=object, tupleize_cols=False)
-
-
-def _recoded(values: pd.Categorical, levels: pd.Index) -> pd.Categorical:
-    """Matched by value, so that 3.0 finds 3."""
-    plain = _plain(levels)
-    return pd.Categorical.from_codes(
-        np.r_[comparable(levels).get_indexer(comparable(values.categories)), -1][values.codes], plain
-    )
-
-
-def check_dummies(term: str, effect: str, count: int, rows: int) -> None:
-    if count > MOST_DUMMIES or (count > _MANY_DUMMIES and count * rows > _MANY_DUMMIES_CELLS):
-        raise DataError(
-            f"{term} has {count:,} levels, too many for dummies. Absorb it instead by moving it behind the bar: "
-            f"'y ~ x | {effect}'."
-        )
 
 
 def infinite_error(term: str, rows: int) -> DataError:

@@ -9,7 +9,7 @@ _FUNCTIONS = {
     "diff": "D({})",
     "f": "F({})",
     "lead": "F({})",
-    "i": "C({}), with a base level as in C(year, Treatment(2000)):treat",
+    "i": "i({}) as a term of its own, not inside code",
     "as.factor": "C({})",
     "relevel": "C({}, Treatment(level))",
     "ifelse": "np.where(condition, a, b)",

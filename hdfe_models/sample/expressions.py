@@ -83,6 +83,8 @@ class Scope:
 
     def columns_in(self, tree: ast.expr, condition: bool = False) -> list[str]:
         """The columns and lags that code reads."""
+        if isinstance(tree, ast.Call) and called(tree) == "i" and not callable(self.namespace.get("i")):
+            tree = ast.Tuple(tree.args[:2], ast.Load())
         return list(dict.fromkeys(self.variables[key].name for key in code.placeholders(self.bind(tree, condition))))
 
     def bind(self, tree: ast.expr, condition: bool = False) -> ast.expr:

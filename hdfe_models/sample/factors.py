@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdfe_models.errors import DataError, FormulaError
 from hdfe_models.formula.factor import Factor, called, rebuilt
-from hdfe_models.sample import code
+from hdfe_models.sample import code, indicators
 from hdfe_models.sample.categories import check_regressor
 from hdfe_models.sample.engines import INTERCEPT, patsy_spacing
 from hdfe_models.sample.expressions import Scope, Variable
@@ -30,6 +30,8 @@ class Reading:
     numbers: np.ndarray | None = None  # the values, if the factor is one numeric column
     listed_levels: dict[str, list[object]] = field(default_factory=dict)  # from C(g, levels=...)
     named_bases: dict[str, object] = field(default_factory=dict)  # from C(g, Treatment(...))
+    codings: dict[str, indicators.Coding] = field(default_factory=dict)  # from i(), for each key that is a category
+    multiplier: np.ndarray | None = None  # from i(), if its second variable is numeric
 
     @property
     def is_one_category(self) -> bool:
@@ -38,6 +40,10 @@ class Reading:
 
 def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Numeric, like: Reading | None) -> Reading:
     """`position` keeps the factors' keys apart. New data must use each variable `like` the fitting data did."""
+    if (arguments := indicators.arguments(factor.tree, scope)) is not None:
+        if numeric:
+            raise FormulaError(f"{factor.text} gives several columns, where one numeric column is needed.")
+        return _read_indicators(factor, arguments, position, scope, like)
     bound, categorical = scope.bind(factor.tree), set()
     variables: dict[str, Variable] = {}
     listed_levels, named_bases = {}, {}
@@ -107,6 +113,44 @@ def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Nume
         raise DataError(f"The column {INTERCEPT!r} has the name of the model's constant. Rename it.")
     categories = frozenset(variables if numbers is None else ())
     return Reading(label=label, code=tree.id, variables=variables, categorical=categories, numbers=numbers)
+
+
+def _read_indicators(
+    factor: Factor, arguments: list[ast.expr], position: int, scope: Scope, like: Reading | None
+) -> Reading:
+    options = {} if like else indicators.options(factor.tree, scope)
+    variables: dict[str, Variable] = {}
+    codings, multiplier = {}, None
+    for index, node in enumerate(arguments):
+        key, bound = f"_hm{position}x{index}_", scope.bind(node)
+        is_category = not index
+        if isinstance(bound, ast.Call) and called(bound) == "C" and len(bound.args) == 1 and not bound.keywords:
+            bound, is_category = bound.args[0], True
+        variable = scope.compute(bound, as_category=is_category) if code.placeholders(bound) else None
+        if variable is None:
+            raise FormulaError(f"In {factor.text}, {ast.unparse(node)} is not a column. A reference goes in ref=.")
+        variables[key], series = variable, scope.series(variable.name)
+        if not is_category:
+            is_category = key in like.codings if like else as_numbers(series) is None
+            if is_category and scope.is_whole and not like:
+                check_regressor(series)
+        if not is_category:
+            multiplier = require_numbers(series)
+        elif like:
+            codings[key] = like.codings[key]
+        else:
+            references, bins = options.pop("ref2" if index else "ref", ()), options.pop("bin", None)
+            codings[key] = indicators.Coding(label=variable.label, references=references, bins=bins)
+    if options:
+        raise FormulaError(f"ref2= needs a second variable that is a category, as in i(year, C(group)): {factor.text}.")
+    return Reading(
+        label=factor.label(),
+        code=" ".join(variables),
+        variables=variables,
+        categorical=frozenset(codings),
+        codings=codings,
+        multiplier=multiplier,
+    )
 
 
 def _ranks(categories: pd.Series) -> np.ndarray:

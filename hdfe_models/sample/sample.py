@@ -38,7 +38,7 @@ class Part:
     def expanded_variables(self) -> Iterator[tuple[pd.Series, bool]]:
         """The variables behind dummies and splines, in order of label, and whether each is a category."""
         design = self.design
-        terms = [Term.of(*column.factors) for column in self.columns if "[" in column.name]
+        terms = [Term.of(*column.factors) for column in self.columns if "[" in column.name or column.siblings]
         for key, variable in sorted(design.variables(terms).items(), key=lambda item: item[1].label):
             is_category = key in design.categorical
             yield (design.scope.categories if is_category else design.scope.series)(variable.name), is_category

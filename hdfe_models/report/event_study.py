@@ -1,0 +1,86 @@
+"""The coefficients of one term as a path over periods, with the periods that are normalised to zero."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from hdfe_models.errors import OptionError, suggest
+from hdfe_models.formula.names import factor_identity, identity, pieces, term_identity
+from hdfe_models.report.record import INDICATORS, Record
+
+_NAMED_BASE = re.compile(r"""[tT]reatment\((?:\w+\s*=\s*)?['"]?([^'"()]+)['"]?\)""")
+_CODED = re.compile(r"^(?:C|factor)\(\s*([^(),]+),.*\)$")
+
+
+def event_path(record: Record, term: str | None, alpha: float) -> pd.DataFrame:
+    """By period: estimate, low, high, and whether the period is a reference."""
+    paths = _paths(record)
+    chosen = list(paths) if term is None else [name for name in paths if _spells(term, name)]
+    if term is None and INDICATORS in record.frames:
+        chosen = [name for name in chosen if any("::" in member for member in paths[name].values())]
+    exact = [name for name in chosen if term is not None and _variables(term) == _variables(name)]
+    chosen = exact or chosen
+    if not paths:
+        raise OptionError("The model has no term with periods. Add one, as in i(year, treat, ref=2000).")
+    if not chosen:
+        raise OptionError(f"No term with periods matches {term!r}. {suggest(term, list(paths))}")
+    if len(chosen) > 1:
+        raise OptionError(f"Several terms have periods: {', '.join(chosen)}. Choose one with term=.")
+    members = paths[chosen[0]]
+    table = record.coefficients(alpha).reindex(list(members.values()))[["estimate", "low", "high"]]
+    # A period without variation of its own was not estimated. Any other that is missing was set to zero.
+    is_empty = [record.dropped.get(name, "").startswith("absorbed") for name in table.index]
+    table["reference"] = ~table.index.isin(record.names)
+    table.loc[table["reference"], "estimate"] = 0.0
+    table.index = pd.Index(list(members), name=_bare(chosen[0].split(":")[0]))
+    table = table[[not empty for empty in is_empty]]
+    periods = pd.to_numeric(table.index, errors="coerce")
+    return table if periods.hasnans else table.set_axis(periods).sort_index()
+
+
+def periods_of(paths: Sequence[pd.DataFrame]) -> list[str] | None:
+    """A common order of the periods, unless all are numbers, which place themselves."""
+    if all(path.index.dtype.kind in "iuf" for path in paths):
+        return None
+    order: list[str] = []
+    for path in paths:
+        position = len(order)
+        for period in reversed(path.index.map(str)):
+            if period not in order:
+                order.insert(position, period)
+            position = order.index(period)
+    return order
+
+
+def _paths(record: Record) -> dict[str, dict[str, str]]:
+    """For each term, its coefficients' names by period. The first category of a term gives the periods."""
+    listed = record.frames[INDICATORS].index if INDICATORS in record.frames else []
+    paths: dict[str, dict[str, str]] = {}
+    for name in dict.fromkeys([*listed, *record.dropped, *record.names]):
+        parts = list(pieces(name))
+        timed = next((part for part in parts if part[1] is not None), None)
+        if timed is None or not (name in listed or timed[0].startswith(("C(", "factor(")) or "T." in str(timed[1])):
+            continue
+        factor, level = timed[0], str(timed[1])
+        others = [own if at is None else f"{own}::{at.removeprefix('T.')}" for own, at in parts if (own, at) != timed]
+        path = paths.setdefault(":".join([factor, *others]), {})
+        if level.startswith("T.") and not path:
+            base = _NAMED_BASE.search(factor)
+            path[base[1] if base else "base"] = ""
+        path[level.removeprefix("T.") if name not in listed else level] = name
+    return paths
+
+
+def _bare(factor: str) -> str:
+    return factor_identity(_CODED.sub(r"\1", factor))
+
+
+def _variables(term: str) -> set[tuple[str, str | None]]:
+    if term.startswith("i("):
+        return {(factor, None) for factor in term_identity(term)}
+    return {(_bare(factor), level) for factor, level in identity(term)}
+
+
+def _spells(term: str, name: str) -> bool:
+    return _variables(term) <= _variables(name) | {(factor, None) for factor, _ in _variables(name)}
