@@ -164,6 +164,10 @@ def test_cr3_is_saved(tmp_path):
     assert str(hm.load(tmp_path / "fit").summary()) == str(res.summary())
 
 
+def test_summary_names_the_jackknife():
+    assert "jackknife (CR3), clustered by team (7)" in str(fit(panel(), "", cov_type="CR3", cluster="team").summary())
+
+
 def test_refusals(route):
     df = panel().assign(treated=lambda rows: rows.x * (rows.team == 0))
     res, iv = fit(df, "firm"), hm.model("y ~ [x ~ z]", df)

@@ -77,6 +77,7 @@ def test_a_weak_instrument_is_named_and_leaves_an_unbounded_set():
     again = iv.get_robustcov_results("HC1")
     assert [note[:16] for note in again._record.notes] == ["Weak instruments"]
     assert "critical value of 23.1" in again._record.notes[0]
+    assert "Effective F" in str(iv.summary())
     assert "unbounded" in str(iv.anderson_rubin())
     assert "Weak" not in str(hm.model(ONE, sample()).fit().summary())
 

@@ -1,6 +1,6 @@
 """What methods, statistics and covariances are called in print."""
 
-from hdfe_models.inference.covariance import LEAVE_OUT, Covariance
+from hdfe_models.inference.covariance import CLUSTERED, LEAVE_OUT, Covariance
 from hdfe_models.report.numbers import Number, count, fixed, number
 
 # The short name for table rows, and the title of a summary.
@@ -28,6 +28,7 @@ STATISTICS = {
     "sigma_stayers": "σ, stayers",
     "spell_variance": "Var(spell)",
     "censored_share": "Censored share",
+    "effective_f": "Effective F",
     "llf": "Log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
@@ -45,7 +46,8 @@ def statistic(name: str, value: float, digits: int = 3) -> Number:
 def covariance_label(covariance: Covariance, counts: bool = False) -> str:
     if covariance.kind == LEAVE_OUT:
         return "leave-out"
-    if covariance.kind != "cluster":
+    if covariance.kind not in CLUSTERED:
         return "non-robust" if covariance.kind == "nonrobust" else f"robust ({covariance.kind})"
     names = [f"{name} ({size:,})" if counts else name for name, size in covariance.clusters.items()]
-    return f"clustered by {' and '.join(names)}" if names else "clustered"
+    label = f"clustered by {' and '.join(names)}" if names else "clustered"
+    return f"jackknife (CR3), {label}" if covariance.kind == "CR3" else label
