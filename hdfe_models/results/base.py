@@ -22,6 +22,7 @@ from hdfe_models.report.table import FilePath, Summarized, Table
 from hdfe_models.results import contrasts, storage
 from hdfe_models.results.description import Description
 from hdfe_models.results.members import Effects, ModelNames, SampleReport
+from hdfe_models.results.postestimation import Postestimation
 from hdfe_models.results.robust_tests import RobustTests
 from hdfe_models.results.sources import Saved, Source
 
@@ -41,7 +42,7 @@ def _coefficient(column: str, doc: str) -> Any:
     return property(lambda results: results._record.coefficients()[column].rename(None), doc=doc)
 
 
-class Results(Summarized, RobustTests, Generic[FitType]):
+class Results(Summarized, RobustTests, Postestimation, Generic[FitType]):
     """Estimates and inference. Results do not change after the fit; members are handed out as copies."""
 
     def __init__(

@@ -1,0 +1,1 @@
+"""Tests and functions of the coefficients, which need only the record."""
