@@ -27,9 +27,10 @@ import numpy as np
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import gram
 from hdfe_models.core.types import Floats
-from hdfe_models.errors import DataError, warn
+from hdfe_models.errors import DataError, UnsupportedError, warn
 
-KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3")
+NEWEY_WEST, DRISCOLL_KRAAY = OVER_TIME = ("hac-panel", "hac-groupsum")
+KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", *OVER_TIME)
 CLUSTERED = ("cluster", "CR3")
 FEW_CLUSTERS = 20
 FEW_CLUSTERS_REMEDY = "For least squares in memory, use cov_type='CR3' or wild_bootstrap_test."
@@ -42,6 +43,11 @@ class Covariance:
     kind: str
     df: float | None  # of the t and F distributions; None for normal and chi-squared
     clusters: dict[str, int] = field(default_factory=dict)
+    lags: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.lags is None:  # files hold vars(self), and earlier releases know no lags
+            del vars(self)["lags"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,6 +130,11 @@ def check_clusters(sizes: Mapping[str, int], warn_of_few: bool = True) -> None:
             )
 
 
+def check_needs_no_periods(kind: str) -> None:
+    if kind in OVER_TIME:
+        raise UnsupportedError(f"cov_type={kind!r} needs the rows in memory. Pass frame.compute(), or use cluster=.")
+
+
 def cluster_factor(counts: Counts, clusters: int) -> float:
     return (counts.nobs - 1) / (counts.nobs - counts.parameters_outside_clusters) * clusters / (clusters - 1)
 
@@ -137,6 +148,7 @@ def robust(
     repair: bool = True,
 ) -> Floats:
     """The sandwich, with its small-sample factor."""
+    check_needs_no_periods(kind)
     factor = 1.0
     if kind == "HC1":
         factor = counts.nobs / (counts.nobs - counts.parameters)

@@ -1,6 +1,7 @@
 """What methods, statistics and covariances are called in print."""
 
-from hdfe_models.inference.covariance import CLUSTERED, LEAVE_OUT, Covariance
+from hdfe_models.errors import counted
+from hdfe_models.inference.covariance import CLUSTERED, DRISCOLL_KRAAY, LEAVE_OUT, NEWEY_WEST, Covariance
 from hdfe_models.report.numbers import Number, count, fixed, number
 
 # The short name for table rows, and the title of a summary.
@@ -46,6 +47,8 @@ def statistic(name: str, value: float, digits: int = 3) -> Number:
 def covariance_label(covariance: Covariance, counts: bool = False) -> str:
     if covariance.kind == LEAVE_OUT:
         return "leave-out"
+    if title := {NEWEY_WEST: "Newey-West", DRISCOLL_KRAAY: "Driscoll-Kraay"}.get(covariance.kind):
+        return f"{title} ({counted(covariance.lags or 0, 'lag')})"
     if covariance.kind not in CLUSTERED:
         return "non-robust" if covariance.kind == "nonrobust" else f"robust ({covariance.kind})"
     names = [f"{name} ({size:,})" if counts else name for name, size in covariance.clusters.items()]

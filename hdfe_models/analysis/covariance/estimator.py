@@ -8,11 +8,13 @@ from hdfe_models.analysis.clusters.design import only_variable
 from hdfe_models.analysis.clusters.effective import checked_coefficients, effective_counts, few_cluster_notes
 from hdfe_models.analysis.clusters.jackknife import jackknife_covariance
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, row_slack
+from hdfe_models.analysis.covariance.over_time import estimator_over_time
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.fits.base import Fit, LeastSquaresFit
 from hdfe_models.inference.covariance import (
+    OVER_TIME,
     Counts,
     Covariance,
     Sandwich,
@@ -27,6 +29,8 @@ Estimator = Callable[[Sandwich, int], tuple[Covariance, Floats | None]]
 
 
 def estimator_for(fit: Fit, request: Request) -> Estimator:
+    if request.kind in OVER_TIME:
+        return estimator_over_time(fit, request)
     if request.kind == "CR3":
         return _jackknife(fit, request)
     sample, kind, clusters = fit.sample, request.kind, request.clusters(fit.sample)

@@ -10,13 +10,12 @@ import pandas as pd
 from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Bools
-from hdfe_models.errors import OptionError, check_choice
-from hdfe_models.inference.covariance import (
-    CLUSTERED,
-    KINDS,
-)
+from hdfe_models.errors import OptionError, check_choice, check_count
+from hdfe_models.inference.covariance import CLUSTERED, KINDS, NEWEY_WEST, OVER_TIME
 from hdfe_models.sample.ids import code_ids, cross
 from hdfe_models.sample.sample import Sample
+
+_ASK_FOR_PANEL = "Pass panel=('worker', 'year') to the model."
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +23,7 @@ class Request:
     kind: str = "nonrobust"
     groups: dict[str, Any] = field(default_factory=dict)  # by label: a column name, or one value per row
     probing: Probing = field(default_factory=Probing)
+    lags: int | None = None
 
     @classmethod
     def read(
@@ -41,6 +41,11 @@ class Request:
         kind = cov_type or ("nonrobust" if groups is None else "cluster")
         kind = {known.lower(): known for known in KINDS}.get(str(kind).lower(), kind)
         check_choice("cov_type", kind, KINDS)
+        if kind in OVER_TIME and (groups is not None or "time" in keywords):
+            raise OptionError(f"cov_type={kind!r} takes no clusters, groups or time. {_ASK_FOR_PANEL}")
+        lags = keywords.pop("maxlags", None) if kind in OVER_TIME else None
+        if lags is not None:
+            check_count("maxlags", lags, 0)
         if kind in CLUSTERED and groups is None:
             raise OptionError(
                 f"cov_type={kind!r} needs the groups. Pass cluster='firm', or cov_kwds={{'groups': 'firm'}}."
@@ -50,18 +55,28 @@ class Request:
         if unknown := keywords.keys() - ({"draws", "exact"} if kind in ("HC2", "HC3") else set()):
             raise OptionError(
                 f"cov_kwds has {sorted(unknown)}, which cov_type={kind!r} does not use. "
-                "It takes 'groups' for clusters, and 'draws' and 'exact' for HC2 and HC3."
+                "It takes 'groups' for clusters, 'draws' and 'exact' for HC2 and HC3, and 'maxlags' for the hac kinds."
             )
         return cls(
             kind=kind,
             groups={} if groups is None else _labelled(groups),
             probing=Probing(seed=seed, progress=progress, **keywords),
+            lags=None if lags is None else int(lags),
         )
 
+    def panel_columns(self, sample: Sample) -> list[str]:
+        """Those that the covariance needs, the time last."""
+        if self.kind not in OVER_TIME:
+            return []
+        if sample.scope.panel is None:
+            raise OptionError(f"cov_type={self.kind!r} needs the units and periods. {_ASK_FOR_PANEL}")
+        names = sample.scope.panel.names
+        return [names.unit, names.time] if self.kind == NEWEY_WEST else [names.time]
+
     def missing_rows(self, sample: Sample) -> dict[str, Bools]:
-        """The cluster variables that are missing somewhere."""
+        """The cluster and panel variables that are missing somewhere."""
         found = {}
-        for name, given in self.groups.items():
+        for name, given in (self.groups | {name: name for name in self.panel_columns(sample)}).items():
             if isinstance(given, str) and sample.factors(given) in sample.groupings:
                 continue
             coded = _coded(sample, name, given)
