@@ -202,3 +202,13 @@ def test_a_warning_is_given_once(df):
 def test_bad_requests(df, text, keywords, message):
     with pytest.raises(hm.HDFEError, match=message):
         hm.fit_many(text, df, **keywords)
+
+
+def test_one_model_points_to_fit_many(df):
+    with pytest.raises(hm.FormulaError, match=r"Use hm\.fit_many"):
+        hm.model("y1 ~ x + csw(a, b) | i", df)
+
+    def sw(values):
+        return 2 * values
+
+    assert hm.model("y1 ~ sw(x) | i", df).exog_names == ["sw(x)"]

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
 from hdfe_models.errors import FormulaError, InputTypeError
@@ -75,9 +75,9 @@ def check_number(models: int) -> None:
         )
 
 
-def reject_steps(text: str) -> None:
-    """For a caller that fits one model."""
-    if call := _CALL.search(blank_quotes(text)):
+def reject_steps(text: str, defined: Container[str] = ()) -> None:
+    """For a caller that fits one model. The user may have `defined` a function of the same name."""
+    if call := next((call for call in _CALL.finditer(blank_quotes(text)) if call[1] not in defined), None):
         raise pointing(f"{call[1]}() asks for several models. Use hm.fit_many(formula, data).", text, call.start())
 
 

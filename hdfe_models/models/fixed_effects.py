@@ -10,6 +10,8 @@ from hdfe_models.errors import UnsupportedError, check_choice
 from hdfe_models.fits.base import Fit
 from hdfe_models.fits.linear import fit_least_squares, fit_minimum_distance, fit_spell_iv
 from hdfe_models.formula.spec import Formula
+from hdfe_models.formula.stepwise import reject_steps
+from hdfe_models.inference.covariance import check_needs_no_periods
 from hdfe_models.models.base import Model, advising_on_keywords, is_dask, read_precision
 from hdfe_models.report.record import Record
 from hdfe_models.results.assemble import new_record, with_covariance
@@ -41,6 +43,7 @@ class FixedEffects(Model):
         return formula.censoring is None and not formula.has_random_effects
 
     def _read(self, data: Any, namespace: Namespace) -> None:
+        reject_steps(self._spec.text, namespace)
         if self._spec.ordered:
             raise UnsupportedError("ordered() is a control function for a random worker effect. Add '| re(worker)'.")
         if isinstance(data, SharedSamples):
@@ -76,10 +79,12 @@ class FixedEffects(Model):
         method : {"ols", "cmd", "feiv"}
             Least squares, which is 2SLS with instruments; minimum distance between movers and stayers;
             or spell FEIV, which also estimates regressors that are constant within spells.
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "hac-panel", "hac-groupsum"}, optional
+            The last two are Newey-West and Driscoll-Kraay, and need the model's `panel`.
             Non-robust unless clusters are given; spell FEIV clusters by worker and firm.
         cov_kwds : dict, optional
-            ``{"groups": ...}`` for clusters; ``{"draws": ..., "exact": ...}`` for HC2 and HC3.
+            ``{"groups": ...}`` for clusters; ``{"draws": ..., "exact": ...}`` for HC2 and HC3;
+            ``{"maxlags": ...}`` for the hac kinds.
         cluster : str, array or list of them, optional
             One or more cluster variables.
         tol : float
@@ -105,6 +110,7 @@ class FixedEffects(Model):
                 f"method={method!r} needs absorbed effects, no instruments, and rows in memory. Use 'ols'."
             )
         if self._partitioned:
+            check_needs_no_periods(request.kind)
             record, source = self._partitioned.fit(request, precision, progress)
             return FixedEffectsResults(record, source, self, request)
         if method == "feiv" and cov_type is None and not request.groups and (shared := _shared_by_spells(self._sample)):

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -80,18 +80,19 @@ def fit_many(formula: str, data: Any, *, split: str | None = None, **keywords: A
     ['x', 'tenure']
     """
     formulas = variants(formula)
-    of_model = {name: value for name, value in keywords.items() if name in Options.__dataclass_fields__}
+    classes = {variant: _class_for(variant.text) for variant in formulas}
+    known = {field.name for kind in classes.values() for field in fields(getattr(kind, "_options_type", Options))}
+    of_model = {name: value for name, value in keywords.items() if name in known}
     of_fit = {name: value for name, value in keywords.items() if name not in of_model}
-    options = Options.read(of_model)
     is_shared = not is_dask(data) and of_fit.keys() <= _FIT_DEFAULTS.keys() and of_fit.get("method", "ols") == "ols"
-    shares = {variant: is_shared and _class_for(variant.text) is FixedEffects for variant in formulas}
+    shares = {variant: is_shared and classes[variant] is FixedEffects for variant in formulas}
     if split is not None and not isinstance(split, str):
         raise InputTypeError(f"split must name one column, as in split='female', not {type(split).__name__}.")
 
     results: dict[str, Any] = {}
     whole: dict[str, str] = {}
     with each_warning_once():
-        scope = None if is_dask(data) else _scope_of(data, formula, options)
+        scope = None if is_dask(data) else _scope_of(data, formula, of_model.get("subset"), of_model.get("panel"))
         for part in _parts(data, scope, split, of_model, len(formulas)):
             keys = {variant: _joined(variant.label, part.label) or variant.text for variant in formulas}
             whole |= {key: _joined(variant.text, part.label) for variant, key in keys.items()}
@@ -122,9 +123,9 @@ def _naming(key: str) -> Iterator[None]:
         raise
 
 
-def _scope_of(data: Any, formula: str, options: Options) -> Scope:
-    namespace = Namespace.of_caller(f"{formula} {options.subset if isinstance(options.subset, str) else ''}")
-    return Scope(Frame(data), namespace, None if options.panel is None else PanelNames.read(options.panel))
+def _scope_of(data: Any, formula: str, subset: Any, panel: Any) -> Scope:
+    namespace = Namespace.of_caller(f"{formula} {subset if isinstance(subset, str) else ''}")
+    return Scope(Frame(data), namespace, None if panel is None else PanelNames.read(panel))
 
 
 def _parts(data: Any, scope: Scope | None, split: str | None, keywords: dict[str, Any], models: int) -> Iterator[_Part]:
