@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdfe_models as hm
+from benchmarks.registers import errors, register
 from hdfe_models.formula.stepwise import variants
 from hdfe_models.solver.solver import Solver
 
@@ -83,6 +84,7 @@ def test_steps_expand(text, expected):
         ("y1 + y2 ~ sw0(x) + [d ~ csw(z, z2)] | i", {}, {"cluster": "region"}),
         ("y1 + a ~ sw(L(y1), L(x), x) | i + j", {"panel": ("i", "t"), "keep": "leave_out"}, {"cov_type": "HC2"}),
         ("y1 ~ sw(x, a) | sw(i[b], i:j)", {"subset": "t > 0", "singletons": "keep"}, {"cluster": ["i", "j"]}),
+        ("y1 ~ sw(i(t, x, ref=1), i(t, x, ref=2), L(x, 1:2)) | sw0(i)", {"panel": ("i", "t")}, {}),
         ("y1 ~ sw(x, a) | sw(i, re(i))", {}, {}),
         ("y1 ~ sw(x, a) | i:g", {}, {"method": "feiv"}),
     ],
@@ -107,6 +109,15 @@ def test_slopes_match_dense_least_squares_and_the_truth(df):
     np.testing.assert_allclose(fits["+ a"].params, dense)
     for res in hm.fit_many("lnw ~ age + x + sw0(tenure) | worker + firm + job", hm.simulate()).values():
         assert res.params["x"] == pytest.approx(0.05, abs=0.01)
+
+
+def test_a_thinly_connected_register():
+    rng = np.random.default_rng(1)
+    panel = register(rng, move=0.03)
+    panel["y"] = 0.1 * panel.x + panel.theta + panel.psi + errors(rng, panel, unequal=True)
+    for res in hm.fit_many("y ~ x + csw(tenure, lnsize, step) | worker + firm + sw(year, job)", panel).values():
+        assert_same(res, hm.model(res.model.formula, panel).fit())
+        assert res.params["x"] == pytest.approx(0.1, abs=0.015)
 
 
 def test_hausman_sees_the_rows(df):

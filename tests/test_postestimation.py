@@ -69,6 +69,13 @@ def test_terms_under_normal_tests(df):
         mixed.wald_test_terms(combine_terms=["h"])
 
 
+def test_indicators_are_terms_and_operands(df):
+    event = hm.model("y ~ i(k, ref=-1) + i(k, x, ref=-1) + x | i", df.assign(k=df.t - 3)).fit()
+    assert event.wald_test_terms().table.df_constraint.to_dict() == {"i(k)": 7, "i(k, x)": 7, "x": 1}
+    expected = event.params["k::-2:x"] - event.params["k::1:x"] - event.params["k::-3"]
+    assert event.delta_method("k::-2:x-x:k::1-k::-3").estimate.item() == pytest.approx(expected)
+
+
 def test_predictions_that_are_not_defined(df, res):
     with pytest.raises(NotImplementedError, match="Use predict"):
         res.get_prediction()

@@ -43,7 +43,7 @@ class FixedEffects(Model):
         return formula.censoring is None and not formula.has_random_effects
 
     def _read(self, data: Any, namespace: Namespace) -> None:
-        reject_steps(self._spec.text, namespace)
+        reject_steps(self._spec.text, [name for name, value in namespace.items() if callable(value)])
         if self._spec.ordered:
             raise UnsupportedError("ordered() is a control function for a random worker effect. Add '| re(worker)'.")
         if isinstance(data, SharedSamples):

@@ -73,9 +73,7 @@ class SharedSamples:
     def _known(self, column: Column, rows: Ints) -> Column:
         namesakes = self._columns.setdefault((id(rows), column.name), [])
         for other in namesakes:
-            has_same_role = (other.term, other.bases, other.factors) == (column.term, column.bases, column.factors)
-            arrays = [(other.values, column.values), (other.source, column.source), (other.target, column.target)]
-            if has_same_role and all(_equal(*pair) for pair in arrays):
+            if all(_equal(value, getattr(other, field)) for field, value in vars(column).items()):
                 return other
         namesakes.append(column)
         return column
@@ -100,7 +98,7 @@ def _digest(mask: Bools) -> bytes:
     return hashlib.sha256(np.packbits(mask).tobytes()).digest()
 
 
-def _equal(one: np.ndarray | None, two: np.ndarray | None) -> bool:
-    if one is None or two is None:
-        return one is two
+def _equal(one: object, two: object) -> bool:
+    if not isinstance(one, np.ndarray) or not isinstance(two, np.ndarray):
+        return type(one) is type(two) and one == two
     return one.__array_interface__ == two.__array_interface__ or np.array_equal(one, two, equal_nan=True)
