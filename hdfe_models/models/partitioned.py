@@ -9,8 +9,10 @@ import pandas as pd
 from hdfe_models.analysis.clusters.effective import checked_coefficients, few_cluster_notes
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.request import Decomposed, Split
+from hdfe_models.analysis.decomposition.variance import _with_correction
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats
+from hdfe_models.errors import UnsupportedError
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import FirstStages, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
@@ -18,6 +20,7 @@ from hdfe_models.formula.spec import Formula
 from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, moment_covariance, robust
 from hdfe_models.partitioned.effective_clusters import effective_counts
 from hdfe_models.partitioned.fit import PartitionedFit
+from hdfe_models.partitioned.noise import homoskedastic_bias
 from hdfe_models.partitioned.plan import Plan
 from hdfe_models.partitioned.row_wise import unsupported
 from hdfe_models.partitioned.runner import Runner
@@ -118,9 +121,21 @@ class PartitionedSource(Source):
         return self.fit.effect_series()
 
     def decompose(self, split: Split) -> Decomposed:
-        if not split.is_plain:
+        fit, correction = self.fit, split.correction
+        if not replace(split, correction=None).is_plain:
             return super().decompose(split)
-        return Decomposed(nobs=self.fit.sample.nobs, cov=self.fit.variance_decomposition(split.groups))
+        if correction and correction.kind != "homoskedastic":
+            raise unsupported("The leave-out correction", "Use 'homoskedastic', or fit in memory.")
+        if correction and (fit.stages or not fit.sample.active):
+            raise UnsupportedError(
+                "A corrected variance decomposition needs plain least squares, with effects and no instruments."
+            )
+        parts = fit.parts(split.groups)
+        plain = Decomposed(nobs=fit.sample.nobs, cov=fit.plug_in(parts))
+        if not correction:
+            return plain
+        corrected = homoskedastic_bias(fit, parts, correction.probing)
+        return _with_correction(replace(plain, notes=tuple(corrected.notes)), corrected, 0)
 
     def portable(self) -> Source:
         """The partitions stay behind."""

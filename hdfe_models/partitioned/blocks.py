@@ -209,17 +209,35 @@ def primary_effects(block: Block, recovery: Recovery) -> pd.Series:
     return pd.Series(recovery.by_row(block)[1], block.primary_labels)
 
 
-def part_moments(block: Block, recovery: Recovery, parts: Mapping[str, Members]) -> list[tuple[float, Floats, Floats]]:
-    """The weight, means and centred cross-products of the decomposition's parts and the residual."""
-    effects, _, residual = recovery.by_row(block)
-    values = np.array(
-        [
-            combine(-recovery.combination[members.columns], block.columns[members.columns])
-            + sum(effects[name] for name in members.effects)
-            for members in parts.values()
-        ]
-        + [residual]
-    )
-    weights = or_ones(block.weights, len(residual))
-    means = values @ weights / weights.sum()
-    return [(weights.sum(), means, gram(values - means[:, None], weights))]
+def part_moments(
+    block: Block, recoveries: Sequence[Recovery], parts: Mapping[str, Members]
+) -> list[tuple[float, Floats, Floats]]:
+    """The weight, and for each recovery the means and centred cross-products of the parts and the residual."""
+    weights, means, products = or_ones(block.weights, block.columns.shape[1]), [], []
+    for recovery in recoveries:
+        effects, _, residual = recovery.by_row(block)
+        values = np.array(
+            [
+                combine(-recovery.combination[members.columns], block.columns[members.columns])
+                + sum(effects[name] for name in members.effects)
+                for members in parts.values()
+            ]
+            + [residual]
+        )
+        means.append(values @ weights / weights.sum())
+        products.append(gram(values - means[-1][:, None], weights))
+    return [(weights.sum(), np.array(means), np.array(products))]
+
+
+def median_effects(block: Block, recovery: Recovery) -> list[tuple[int, Floats]]:
+    """The rows, and each effect's median over them."""
+    effects = recovery.by_row(block)[0]
+    medians = [np.quantile(effects[name], 0.5, method="inverted_cdf") for name in recovery.effects]
+    return [(block.columns.shape[1], np.array(medians))]
+
+
+def rows_apart(block: Block, recovery: Recovery, usual: Floats, tol: float) -> Ints:
+    """For each effect, the rows in which it is not at its usual value."""
+    effects = recovery.by_row(block)[0]
+    pairs = zip(recovery.effects, usual, strict=True)
+    return np.array([np.count_nonzero(np.abs(effects[name] - value) > tol) for name, value in pairs])

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,16 @@ def id_hashes(columns: Sequence[pd.Series]) -> Keys:
     for column in columns:
         hashes = hashes * _ODD + _hashes(column)
     return hashes
+
+
+def label_hashes(labels: Any) -> Keys:
+    """One for each label of an index, which may have several levels."""
+    parts = [_hashes(pd.Series(labels.get_level_values(level))) for level in range(labels.nlevels)]
+    return reduce(mixed, parts)
+
+
+def mixed(one: Keys, two: Keys) -> Keys:
+    return pd.util.hash_array(one * _ODD + two)
 
 
 def _hashes(column: pd.Series) -> Keys:
