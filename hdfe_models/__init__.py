@@ -14,6 +14,7 @@ from hdfe_models.errors import (
 from hdfe_models.models.censored import Censored
 from hdfe_models.models.fixed_effects import FixedEffects
 from hdfe_models.models.many import fit_many
+from hdfe_models.models.poisson import Poisson
 from hdfe_models.models.random_effects import RandomEffects
 from hdfe_models.models.registry import model, register_model
 from hdfe_models.report import adapters as _adapters
@@ -25,6 +26,7 @@ from hdfe_models.results.censored import CensoredResults
 from hdfe_models.results.fixed_effects import FixedEffectsResults
 from hdfe_models.results.loading import load
 from hdfe_models.results.mobility import classify_firms, mobility, pool_small
+from hdfe_models.results.poisson import PoissonResults
 from hdfe_models.results.premium_gap import premium_gap
 from hdfe_models.results.random_effects import RandomEffectsResults, hausman
 from hdfe_models.simulation import simulate
@@ -42,6 +44,8 @@ __all__ = [
     "FormulaError",
     "HDFEError",
     "HDFEWarning",
+    "Poisson",
+    "PoissonResults",
     "RandomEffects",
     "RandomEffectsResults",
     "Results",

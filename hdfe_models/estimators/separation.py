@@ -19,16 +19,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
+from hdfe_models.core.linalg import combine, generalized_inverse, gram
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.errors import ConvergenceError
 from hdfe_models.estimators.problem import Problem, Solved, take_terms
 from hdfe_models.solver.reduced import Precision
+from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.terms import Term
 
 _HEAVY = 100.0  # any weight gives the same rows; a heavy one clears ordinary data in a step
 _ZERO, _ROUNDING = 1e-6, 1e-9  # of z, whose margin is one
 _PRECISION = Precision(tol=1e-10)
-_MOST_STEPS = 300
+_MOST_STEPS, _MOST_CONFIRMING = 300, 8
 _STRETCHES, _STRETCH_ROWS = 20, 1000
 
 
@@ -77,8 +79,33 @@ def separated_rows(columns: Floats, terms: Sequence[Term], side: np.ndarray, int
         z += _best_length(gap, step, sign, weights) * step
     raise ConvergenceError(
         "The search for perfectly predicted rows did not settle. Drop or rescale the regressors that hardly vary "
-        "outside the rows at a limit."
+        "outside the rows at a limit or at zero."
     )
+
+
+def confirmed_zeros(guess: Floats, is_zero: Bools, regressors: Floats, solver: Solver) -> Bools | None:
+    """Some separated zeros, if a few projections turn a guess of -z into a proof. Otherwise None.
+
+    Any weights will do, so the fit's own solver serves. As they are small in the suspects, the guess soon converges.
+    """
+    columns = np.vstack([regressors, guess])
+    for attempt in range(_MOST_CONFIRMING):
+        if not (size := guess.max()) > 0:
+            return None
+        columns[-1] = guess = guess / size
+        try:
+            solver.project(columns if attempt == 0 else columns[-1:], tol=_PRECISION.tol)
+        except ConvergenceError:
+            return None
+        crossed = gram(columns, solver.weights)
+        slopes = generalized_inverse(crossed[:-1, :-1], crossed.diagonal()[:-1])[0] @ crossed[:-1, -1]
+        fitted = guess - combine(np.append(-slopes, 1), columns)
+        violation = max(-fitted.min(), fitted.max(where=~is_zero, initial=0))
+        proven = fitted > max(1e5 * violation, _ZERO)
+        if violation < 10 * _ROUNDING and proven.any():
+            return proven
+        guess = fitted * (is_zero & (fitted > 10 * violation))
+    return None
 
 
 def _shortfall(gap: Floats, sign: Floats) -> Floats:

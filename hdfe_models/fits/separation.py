@@ -44,7 +44,7 @@ def without_separation(sample: Sample) -> Unseparated:
     before = estimable(informative, terms, np.arange(len(rows)), sample.intercept)
     leaving = np.union1d(rows[separated], _rows_beyond_reach(columns[before], rows[~separated]))
     return Unseparated(
-        sample=_rebuilt_without(sample, sample.rows[leaving]),
+        sample=rebuilt_without(sample, sample.rows[leaving]),
         estimable_before=tuple(sample.explanatory[position].name for position in before),
     )
 
@@ -55,7 +55,7 @@ def _rows_beyond_reach(columns: Floats, remaining: Ints) -> Ints:
     return np.flatnonzero(columns[vanished].any(axis=0))
 
 
-def _rebuilt_without(sample: Sample, frame_rows: Ints) -> Sample:
+def rebuilt_without(sample: Sample, frame_rows: Ints) -> Sample:
     """They leave through `subset`, so that every other rule applies again, as in a fit of the other rows."""
     given = sample.options.subset
     subset = np.ones(sample.frame.size, bool) if given is None else subset_mask(given, sample.scope).copy()

@@ -20,6 +20,7 @@ from hdfe_models.formula.spec import Censoring, Effect, Formula
 from hdfe_models.formula.terms import Terms, read_terms
 
 _SHAPE = "Write it as 'lnw ~ age + tenure | worker + firm'."
+_WRAPPERS = ("censored", "poisson")
 
 
 def parse(text: str) -> Formula:
@@ -57,7 +58,30 @@ def parse(text: str) -> Formula:
         instruments=instruments,
         ordered=ordered,
         censoring=censoring,
+        wrapper=next((name for name in _WRAPPERS if call_arguments(sides[0], name) is not None), None),
     )
+
+
+def unwrapped(formula: Formula) -> Formula:
+    """With the wrapper's one argument as the outcome.
+
+    `parse` leaves such a call whole, for registered classes that read it in their own way.
+    """
+    arguments = call_arguments(formula.outcome, formula.wrapper) if formula.wrapper else None
+    if arguments is None:
+        return formula
+    outcome = arguments[0]
+    if len(arguments) > 1 or not outcome or re.match(r"\w+\s*=(?!=)", outcome):
+        raise FormulaError(
+            f"{formula.wrapper}() takes the outcome alone, as in '{formula.wrapper}(y) ~ x | firm'. "
+            "Give keywords to hm.model()."
+        )
+    if len(split(outcome, "+-*/:<>=%&|")) > 1:
+        outcome = f"I({outcome})"
+    terms = read_terms(outcome)
+    if len(terms.terms) != 1:
+        raise FormulaError(f"The outcome {outcome!r} must give one numeric column.")
+    return replace(formula, outcome=outcome, terms=formula.terms | {"outcome": terms})
 
 
 def _apart(parts: dict[str, Terms]) -> dict[str, Terms]:

@@ -43,6 +43,7 @@ class Formula:
     instruments: str | None = None
     ordered: bool = False
     censoring: Censoring | None = None
+    wrapper: str | None = None  # the call around the outcome that names its family; None for a linear model
 
     @property
     def has_random_effects(self) -> bool:

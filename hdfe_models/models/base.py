@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.core.runtime import Function
 from hdfe_models.errors import FormulaError, InputTypeError, OptionError, UnsupportedError, check_count, suggest
-from hdfe_models.formula.parser import parse
+from hdfe_models.formula.parser import parse, unwrapped
 from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.build import build_sample
 from hdfe_models.sample.dialects import FOREIGN_KEYWORDS
@@ -32,7 +32,7 @@ def advising_on_keywords(fit: Function) -> Function:
     @functools.wraps(fit)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for name in keywords.keys() - known:
-            is_the_models = name in Options.__dataclass_fields__
+            is_the_models = name in arguments[0]._options_type.__dataclass_fields__
             advice = "Give it to hm.model()." if is_the_models else FOREIGN_KEYWORDS.get(name) or suggest(name, known)
             raise InputTypeError(f"{name!r} is not a keyword of fit. {advice}")
         return fit(*arguments, **keywords)
@@ -51,23 +51,28 @@ class Model:
     """
 
     _wanted = ""  # the formulas that the class fits, for its error message
+    _wrapper: str | None = None  # the call around the outcome that the class takes off
+    _options_type = Options
 
     def __init__(self, formula: str, data: Any, **keywords: Any) -> None:
-        self._spec, self._options = parse(formula), Options.read(keywords)
+        self._spec, self._options = parse(formula), self._options_type.read(keywords)
         self.formula = self._spec.text
         if not self.handles(self._spec):
             raise FormulaError(
                 f"{type(self).__name__} needs {self._wanted}. hm.model picks the class that fits a formula."
             )
+        if self._spec.wrapper == self._wrapper:
+            self._spec = unwrapped(self._spec)
         if self._spec.censoring is None and "censored_levels" in keywords:
             raise InputTypeError("censored_levels applies only to an outcome written as censored(...).")
-        subset, controls = self._options.subset, self._options.first_stage_controls
+        controls = self._options.first_stage_controls
         if controls is not None and not (self._spec.endogenous and self._spec.has_random_effects):
             raise InputTypeError(
                 "first_stage_controls applies only to a control function, as in '[school ~ z] | re(worker)'. "
                 "The first stage of 2SLS holds every regressor."
             )
-        self._read(data, Namespace.of_caller(f"{formula} {subset if isinstance(subset, str) else ''} {controls or ''}"))
+        texts = [formula, controls, *(getattr(self._options, name) for name in self._options.by_row)]
+        self._read(data, Namespace.of_caller(" ".join(text for text in texts if isinstance(text, str))))
 
     def _read(self, data: Any, namespace: Namespace) -> None:
         if is_dask(data):
@@ -78,7 +83,7 @@ class Model:
         panel = None if self._options.panel is None else PanelNames.read(self._options.panel)
         scope = Scope(data if isinstance(data, Frame) else Frame(data), namespace, panel)
         # Arrays are copied now, so that the caller's later edits cannot reach the model.
-        given = {name: getattr(self._options, name) for name in ("weights", "freq_weights", "subset")}
+        given = {name: getattr(self._options, name) for name in self._options.by_row}
         self._options = replace(
             self._options, **{name: own.copy() for name, own in given.items() if hasattr(own, "copy")}
         )

@@ -6,11 +6,12 @@ from hdfe_models.errors import InputTypeError
 from hdfe_models.formula.parser import parse
 from hdfe_models.models.censored import Censored
 from hdfe_models.models.fixed_effects import FixedEffects
+from hdfe_models.models.poisson import Poisson
 from hdfe_models.models.random_effects import RandomEffects
 
 ModelClass = TypeVar("ModelClass", bound=type)
 
-_registered: list[Any] = [FixedEffects, RandomEffects, Censored]
+_registered: list[Any] = [FixedEffects, RandomEffects, Censored, Poisson]
 
 
 def register_model(model_class: ModelClass) -> ModelClass:
@@ -24,15 +25,15 @@ def register_model(model_class: ModelClass) -> ModelClass:
     --------
     >>> import hdfe_models as hm
     >>> @hm.register_model
-    ... class Poisson:
+    ... class Logit:
     ...     @classmethod
     ...     def handles(cls, formula):
-    ...         return formula.outcome.startswith("poisson(")
+    ...         return formula.outcome.startswith("logit(")
     ...     @classmethod
     ...     def from_formula(cls, formula, data, **keywords):
     ...         return cls()
-    >>> type(hm.model("poisson(hires) ~ x | firm", hm.simulate())).__name__
-    'Poisson'
+    >>> type(hm.model("logit(female) ~ x | firm", hm.simulate())).__name__
+    'Logit'
     """
     if not all(callable(getattr(model_class, name, None)) for name in ("handles", "from_formula")):
         raise InputTypeError("A model class needs the class methods handles(formula) and from_formula(formula, data).")
@@ -47,7 +48,8 @@ def model(formula: str, data: Any, **keywords: Any) -> Any:
     ----------
     formula : str
         Such as ``"lnw ~ age + tenure | worker + firm"``. ``censored(...)`` around the outcome gives a
-        `Censored` model, ``re(...)`` behind the bar a `RandomEffects` model, and anything else `FixedEffects`.
+        `Censored` model and ``poisson(...)`` a `Poisson` model. ``re(...)`` behind the bar gives a
+        `RandomEffects` model, and anything else `FixedEffects`.
     data : frame
         pandas, polars or pyarrow; Dask for the linear model. It is never changed.
     weights, freq_weights : str or array, optional
@@ -70,6 +72,8 @@ def model(formula: str, data: Any, **keywords: Any) -> Any:
     first_stage_controls : str, optional
         The terms beside the instruments in a control function's first stage, as in ``"C(cohort)"``, or ``"1"``
         for none. By default, the worker's mean of every regressor.
+    offset, exposure : str or array, optional
+        For `Poisson`: a term of the index with a slope of one, and a variable whose log is such a term.
 
     Examples
     --------

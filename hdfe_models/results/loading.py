@@ -8,9 +8,13 @@ from hdfe_models.results import storage
 from hdfe_models.results.base import Results
 from hdfe_models.results.censored import CensoredResults
 from hdfe_models.results.fixed_effects import FixedEffectsResults
+from hdfe_models.results.poisson import PoissonResults
 from hdfe_models.results.random_effects import RandomEffectsResults
 
-_CLASSES = {kind.__name__: kind for kind in (Results, FixedEffectsResults, CensoredResults, RandomEffectsResults)}
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (Results, FixedEffectsResults, CensoredResults, PoissonResults, RandomEffectsResults)
+}
 
 
 def load(path: FilePath) -> Results:

@@ -114,6 +114,8 @@ class Inputs:
         self.frequency = self._weights(options.freq_weights, "freq_weights")
         analytic = self._weights(options.weights, "weights")
         self.weights = self.frequency if analytic is None else weighted(analytic, self.frequency)
+        for name, values in options.required(scope, selection.alive).items():
+            selection.drop_missing(name, np.isnan(values))
         self.infinite = {name: rows for name, (_, rows) in irregular.items() if rows is not None}
 
     def _weights(self, given: Any, role: str) -> Floats | None:
@@ -191,6 +193,7 @@ def _prune(inputs: Inputs, selection: Selection, network: list[Groups]) -> Bools
         if np.isfinite(outcome).all():  # otherwise this pass only finds the undefined rows
             inputs.limits.take(rows).check(outcome[rows], formula.censoring)
             side = inputs.limits.side(outcome)
+    rule = options.rule(lambda: outcome if needs_outcome else inputs.outcome(selection))
     while True:
         if drops_singletons:
             selection.drop_singletons(list(intercepts.values()), frequency)
@@ -199,6 +202,8 @@ def _prune(inputs: Inputs, selection: Selection, network: list[Groups]) -> Bools
             lost += selection.drop_cut_workers(network[0], network[1], frequency)
         if side is not None and options.censored_levels == "drop":
             lost += selection.drop_censored_levels(intercepts, side)
+        if rule is not None:
+            lost += rule(selection, list(intercepts.values()))
         if not lost:
             break
     if side is None or options.censored_levels == "drop":

@@ -1,17 +1,26 @@
 """The keywords that decide a model's sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar, Self
 
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.types import Bools, Floats
 from hdfe_models.errors import InputTypeError, OptionError, check_choice, suggest
 from hdfe_models.sample.dialects import FOREIGN_KEYWORDS
 from hdfe_models.sample.engines import ENGINES
+from hdfe_models.sample.expressions import Scope
+from hdfe_models.sample.selection import Selection
+
+# Drops rows from a selection, given the groups of the absorbed intercepts. Returns how many.
+Rule = Callable[[Selection, Sequence[Groups]], int]
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """See `hdfe_models.model`."""
+    """See `hdfe_models.model`. A family with keywords or rules of its own has a subclass."""
+
+    by_row: ClassVar[tuple[str, ...]] = ("weights", "freq_weights", "subset")  # each is text, or a value per row
 
     weights: Any = None
     freq_weights: Any = None
@@ -37,7 +46,7 @@ class Options:
             raise OptionError(f"network must name two or more effects, as in ('worker', 'firm'), not {self.network!r}.")
 
     @classmethod
-    def read(cls, keywords: dict[str, Any]) -> "Options":
+    def read(cls, keywords: dict[str, Any]) -> Self:
         known = [option.name for option in fields(cls)]
         for name in keywords.keys() - known:
             advice = (
@@ -47,3 +56,11 @@ class Options:
             )
             raise InputTypeError(f"{name!r} is not a model keyword. {advice}")
         return cls(**keywords)
+
+    def required(self, scope: Scope, rows: Bools) -> dict[str, Floats]:
+        """Further variables that every row must have, over the whole frame. Their values are checked in `rows`."""
+        return {}
+
+    def rule(self, outcome: Callable[[], Floats]) -> Rule | None:
+        """What the family drops in turn with singletons. `outcome()` is over the frame, and zero in unused rows."""
+        return None

@@ -18,6 +18,7 @@ SEPARATED = "separated"
 _REMEDIES = {
     SINGLETONS: "Every row is alone in some level; absorb fewer effects, or pass singletons='keep'.",
     CENSORED_LEVELS: "No level has an uncensored row; check the limits.",
+    SEPARATED: "The model predicts every row perfectly; check the outcome, or absorb fewer effects.",
     "not leave-out connected": "Too few workers move; pool small firms with hm.pool_small.",
 }
 
@@ -46,7 +47,8 @@ class Selection:
 
     def recount(self, rows: int, reason: str, true_reason: str) -> None:
         self.dropped[reason] -= rows
-        self.dropped = {why: count for why, count in self.dropped.items() if count} | {true_reason: rows}
+        self.dropped = {why: count for why, count in self.dropped.items() if count}
+        self.dropped[true_reason] = self.dropped.get(true_reason, 0) + rows
 
     def drop_missing(self, name: str, missing: Bools | None) -> None:
         if missing is None or not (count := int(np.count_nonzero(missing & self.alive))):
