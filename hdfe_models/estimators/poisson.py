@@ -8,8 +8,8 @@ effects. While Q is orthogonal to Z under W = weights mean, Newton's step falls 
     S effects = Z₂' score         with S the solver's Schur complement; the likelihood sets the primary effects
     Q'WQ coordinates = Q' score
 
-The gradient is always exact, so W may be stale and the solves loose without moving the answer. The covariance takes
-bread = (X'WX)⁻¹ from X projected at the final weights.
+The gradient is always exact, so W may be stale, the solves loose and S damped without moving the answer. The
+covariance takes bread = (X'WX)⁻¹ from X projected at the final weights.
 
 Where zeros are separated there is no maximum: their index keeps falling while that of the positive rows settles.
 Convergence of every row's index thus shows that none is, and only a fit that behaves otherwise pays for a search.
@@ -36,9 +36,13 @@ from hdfe_models.solver.terms import Layout
 
 _LOOSE = 3e-3  # the accuracy of a step, relative to its size
 _ROUNDING = 1e-26  # of Σ W: a squared step below this is noise
+_LEAST_TOL = 1e-12
+_CUT_SHORT, _FIRST_DAMPING, _LEAST_DAMPING = 0.3, 1e-2, 1e-10  # a step's length; ridges, as shares of Σ weights y
+_IDLE_STEPS = 5  # without progress, which rounding then prevents
 # Changes of a row's index.
+_MOST_UNSETTLED = 0.01
 _STALE = 0.2  # since the weights were taken, before they are taken again
-_SAFE, _LONGEST = 0.5, 4.0  # a step that is sure to raise the likelihood, and the most for a positive row
+_SAFE, _LONGEST = 0.5, 4.0  # a step that is sure to raise the likelihood, and the most for a positive row, undamped
 _SETTLED, _FALLING = 0.1, 0.5  # positive rows below the first with zeros above the second look like separation
 _UNBALANCED = 0.5  # the log ratio of a level's outcomes to its means, beyond which it is rescaled on its own
 _QUICK_TRIES, _PATIENCE = 4, 30  # before the full search for separated rows: quick ones, and steps
@@ -94,15 +98,15 @@ def poisson(
 
 class _Newton:
     def __init__(self, problem: PoissonProblem, start: Floats | None, tick: Callable[[], None]) -> None:
-        self.problem, self.tick, self.tol = problem, tick, problem.linear.precision.tol
+        self.problem, self.tick, self.tol = problem, tick, max(problem.linear.precision.tol, _LEAST_TOL)
         terms, outcome, columns = problem.structure.active, problem.outcome, problem.linear.columns
         self.layout = Layout(terms) if terms else None
         self.likelihood = likelihood = Likelihood(outcome, problem.linear.weights, self.layout)
         self._no_effects = np.zeros(likelihood.size)
         self._observed = {
-            self.layout.block(position).start: terms[position].sums(outcome, likelihood.weights)
+            position: terms[position].sums(outcome, likelihood.weights)
             for position in (self.layout.others if self.layout else ())
-            if self.layout and terms[position].values is None
+            if terms[position].values is None
         }
         offset = np.zeros(len(outcome)) if problem.offset is None else problem.offset
         guess = self._guess(offset, start)
@@ -120,7 +124,8 @@ class _Newton:
         working += offset - guessed_index
         self.point = self.earlier = likelihood.at(guessed_index, working, self._no_effects)
         self._drift = self.point.move
-        self.steps, self.accuracy = 0, np.inf
+        self.steps, self.accuracy, self._damping = 0, np.inf, 0.0
+        self._last_move, self._least_move, self._idle_steps = 0.0, np.inf, 0
 
     def _guess(self, offset: Floats, start: Floats | None) -> Floats:
         """Halfway between the outcome and its mean in the primary group, so that units do not matter."""
@@ -151,7 +156,9 @@ class _Newton:
 
     def _reweight(self) -> None:
         problem, weights = self.problem, self._weights()
-        self.solver = Solver(problem.structure.active, weights, problem.linear.precision, layout=self.layout)
+        terms = problem.structure.active
+        ridges = [self._damping * self._observed.get(position, 0.0) for position in range(len(terms))]
+        self.solver = Solver(terms, weights, problem.linear.precision, ridges, self.layout)
         self.solver.project(self.basis, tol=_LOOSE)
         information = gram(self.basis, weights)
         self._inverse, _ = generalized_inverse(information, information.diagonal())
@@ -160,8 +167,9 @@ class _Newton:
     def _balance(self, beyond: float) -> bool:
         """Rescale each term that has a level far from its outcomes' total, which Newton's steps mend slowly."""
         has_moved = False
-        for first, observed in self._observed.items():
-            block = slice(first, first + len(observed))
+        for position, observed in self._observed.items():
+            assert self.layout is not None
+            block = self.layout.block(position)
             gaps = -np.log(np.maximum(1 - self.point.gradient[block] / observed, 1e-10))
             if np.abs(gaps).max() > beyond:
                 effects = self._no_effects.copy()
@@ -191,28 +199,41 @@ class _Newton:
         coordinates, effects = self._inverse @ gradient, self._effects_step()
         squared_step = abs(float(gradient @ coordinates + (point.gradient * effects).sum()))
         self.accuracy, length = float(np.sqrt(squared_step / likelihood.total)), 1.0
+        reach = _LONGEST if not self._damping else np.clip(2 * self._last_move, _LONGEST, 10 * _LONGEST)
         for _ in range(200):
             trial = likelihood.at(point.index, combine(length * coordinates, self.basis), length * effects)
             has_risen = trial.objective >= point.objective - 1e-12 * abs(point.objective)
-            if np.isfinite(trial.objective) and trial.positive_move <= _LONGEST and (trial.move <= _SAFE or has_risen):
+            if np.isfinite(trial.objective) and trial.positive_move <= reach and (trial.move <= _SAFE or has_risen):
                 break
-            length *= min(0.5, 0.9 * _LONGEST / max(trial.positive_move, _LONGEST))
+            length *= min(0.5, 0.9 * reach / max(trial.positive_move, reach))
         else:
             likelihood.at(point.index, np.zeros(len(point.index)), self._no_effects)
             raise self.failure("No step raises the likelihood. Look for extreme outcomes, weights and regressors.")
         self.params = self.params + self._to_params @ (length * coordinates)
         self.earlier, self.point = point, trial
-        self._drift += trial.move
+        self._drift, self._last_move = self._drift + trial.move, trial.positive_move
+        self._adapt_damping(length)
+        self._idle_steps = 0 if trial.move < self._least_move / 2 or self.accuracy > self.tol else self._idle_steps + 1
+        self._least_move = min(trial.move, self._least_move if self._idle_steps else np.inf)
         self.steps += 1
         self.tick()
 
+    def _adapt_damping(self, length: float) -> None:
+        """One weakly linked cluster of levels can cut everyone's step short. A ridge restrains that cluster alone."""
+        if self._damping:
+            self._drift = np.inf
+        if length < _CUT_SHORT and self._observed:
+            self._damping, self._drift = min(max(30 * self._damping, _FIRST_DAMPING), 1.0), np.inf
+        elif length == 1:
+            self._damping *= min(0.1, self.point.move) if self._damping > _LEAST_DAMPING else 0
+
     def has_converged(self) -> bool:
         """In the weighted mean, and in every row, as far as rounding lets rows of little weight settle."""
-        if not self.accuracy <= max(self.tol, 1e-12):
+        if not self.accuracy <= self.tol or self._damping > _LEAST_DAMPING:
             return False
-        move, bound = self.point.move, max(100 * self.tol, 1e-10)
-        has_stalled = self.earlier.move / 2 < move < 1e-4
-        return (move <= min(bound, 0.01) or has_stalled) and not self._balance(max(bound, 1e-6))
+        has_stalled = self._idle_steps >= _IDLE_STEPS and self.point.move < _MOST_UNSETTLED
+        has_settled = self.point.move <= min(100 * self.tol, _MOST_UNSETTLED)
+        return (has_settled or has_stalled) and not self._balance(max(100 * self.tol, 1e-6))
 
     def has_faint_zeros(self) -> bool:
         """Whether some zeros weigh so little that the steps may have lost sight of them."""
