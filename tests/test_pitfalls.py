@@ -20,6 +20,7 @@ KINDS = {
     "ols": ("lnw ~ {x} | {effects}", "worker + firm"),
     "tobit": ("censored(lnw, upper=cap) ~ {x} | {effects}", "worker + firm"),
     "fils": ("censored(lnw, upper=cap) ~ {x} | {effects}", "worker + firm"),
+    "ppml": ("poisson(np.exp(lnw) * (lnw < cap)) ~ {x} | {effects}", "worker + firm"),
     "reml": ("lnw ~ {x} | {effects} + re(job)", "worker + firm"),
     "ifgls": ("lnw ~ {x} | {effects}", "re(worker) + re(firm)"),
 }
@@ -120,7 +121,8 @@ import warnings, hdfe_models as hm
 warnings.simplefilter("ignore")
 df = hm.simulate(6000, 700, 6, move=0.3).astype({"worker": str})
 linear, random = "lnw ~ x | worker + firm", "lnw ~ x | re(worker) + re(firm)"
-for text in (linear, "censored(lnw, upper=cap) ~ x | worker + firm", random):
+counts = "poisson(np.floor(np.exp(lnw - 1))) ~ x | worker + firm"
+for text in (linear, "censored(lnw, upper=cap) ~ x | worker + firm", random, counts):
     res = hm.model(text, df).fit(cluster="firm")
     print(res.params["x"], res.bse["x"])
 """

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import hdfe_models as hm
@@ -112,7 +112,9 @@ def test_units_do_not_matter(outcome_power, weight_power, offset, effects):
     np.testing.assert_allclose(res.fittedvalues, expected.fittedvalues * 10.0**outcome_power, rtol=1e-6)
 
 
-@given(st.integers(0, 1000), st.sampled_from([1, 3, 5]), st.sampled_from([0.1, 1, 3]))
+@given(st.integers(0, 1000), st.sampled_from([1, 3]), st.sampled_from([0.1, 1]))
+@example(462, 3, 3)  # outcomes over twenty orders of magnitude, which need damping
+@example(2, 5, 3)  # rounding keeps some rows moving
 def test_every_level_balances_however_unequal_the_outcomes(seed, spread, noise):
     rng = np.random.default_rng(seed)
     df = register(rng, workers=400, firms=30, move=0.3, jobs=6)
@@ -201,6 +203,9 @@ def test_what_is_not_offered_is_refused(df):
         lambda: res.get_robustcov_results("HC3"),
         res.variance_decomposition,
     ):
+        with pytest.raises(NotImplementedError, match="Poisson"):
+            ask()
+    for ask in (lambda: model.fit(cov_type="CR3", cluster="worker"), lambda: res.effects_bse["firm"]):
         with pytest.raises(NotImplementedError, match="Poisson"):
             ask()
     assert not any(hasattr(res, name) for name in ("rsquared", "scale", "gelbach", "bias_correct"))

@@ -58,7 +58,7 @@ class Poisson(Model):
         ----------
         method : {"ppml"}
         cov_type, cov_kwds, cluster, progress, seed
-            As in `FixedEffects.fit`, but HC1 by default, and without HC2 and HC3.
+            As in `FixedEffects.fit`, but HC1 by default, and without HC2, HC3 and CR3.
         tol : float
             The root mean square of the index's last change, weighted by the mean.
         maxiter : int

@@ -23,7 +23,7 @@ _NEEDS_POISSON_VARIANCE = (
 
 
 def check_covariance(request: Request) -> None:
-    if request.kind in ("HC2", "HC3"):
+    if request.kind in ("HC2", "HC3", "CR3"):
         raise UnsupportedError(f"A Poisson model has no {request.kind} errors. Use cov_type='HC1', or clusters.")
 
 

@@ -106,7 +106,12 @@ def test_two_stage_least_squares(terms, effects, by, engine):
 
 
 @pytest.mark.parametrize(
-    ("template", "method"), [("censored(lnw, upper=cap) ~ {} | {}", "tobit"), ("lnw ~ {} | re(worker) + {}", "ml")]
+    ("template", "method"),
+    [
+        ("poisson(np.exp(lnw)) ~ {} | {}", "ppml"),
+        ("censored(lnw, upper=cap) ~ {} | {}", "tobit"),
+        ("lnw ~ {} | re(worker) + {}", "ml"),
+    ],
 )
 @settings(max_examples=12)
 @given(terms, st.sampled_from(["firm", "firm + year"]))

@@ -16,6 +16,7 @@ import hdfe_models as hm
 MODELS = {
     hm.FixedEffects: "lnw ~ x + {g} + L(x) | worker + firm",
     hm.Censored: "censored(lnw, upper=cap) ~ x + {g} | firm",
+    hm.Poisson: "poisson(np.exp(lnw) * (lnw < cap)) ~ x + {g} | firm",
     hm.RandomEffects: "lnw ~ x + {g} | re(worker) + re(firm)",
 }
 BLANKS = [None, "", " ", "   ", "."]
