@@ -7,8 +7,10 @@ import pytest
 
 import hdfe_models as hm
 from hdfe_models.errors import UnsupportedError
+from tests.battery.test_dask_cuts import assert_as_in_memory, joined
 
 TWO_WAY = "lnw ~ x + tenure | worker + firm"
+PANEL = ("worker", "year")
 
 
 @pytest.fixture(scope="module")
@@ -87,3 +89,66 @@ def test_the_correction_refuses_what_it_does_in_memory(linked, text):
     for res in both(text, linked):
         with pytest.raises(UnsupportedError):
             res.variance_decomposition("homoskedastic")
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("lnw ~ L(lnw) + L(x, 1:2) + F(x) + D(np.log(age)) | worker + firm", {}),
+        ("D(lnw) ~ L(D(x)) + I(L(name) != name) + C(L(job)) | firm + job", {"subset": "L(x) > -1 and index > 5"}),
+        ("lnw ~ L(lnw, 2) + L(kind) + C(L(long)) | spell + year", {"weights": "w"}),
+        ("lnw ~ [L(lnw) ~ L(x)] + x | worker:firm", {}),
+        ("lnw ~ L(lnw) + x:L(band)", {}),
+    ],
+)
+def test_lags_are_those_in_memory(panel, text, options):
+    df = panel.assign(
+        spell=panel.groupby(["worker", "firm"]).ngroup(),
+        kind=np.where(panel.age % 2, "odd", "even"),
+        band=pd.Categorical.from_codes(panel.age % 3, ["low", "mid", "high"]),
+        long=np.where(panel.worker.isin([7, 8]), 2**60 + panel.year % 2, panel.age % 2),
+        worker=panel.worker.mask(panel.index % 97 == 0),
+        year=panel.year.mask(panel.index % 89 == 0),
+    )
+    assert_as_in_memory(text, dd.from_pandas(df, 3), df, panel=PANEL, **options)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        lambda wave: pd.to_datetime({"year": 2000 + wave // 4, "month": wave % 4 * 3 + 1, "day": 1}),
+        lambda wave: 200_000 + np.array([10, 11, 12, 101, 102, 103])[wave],
+        lambda wave: pd.PeriodIndex.from_ordinals(wave, freq="Q"),
+        lambda wave: wave + (wave > 2),
+    ],
+    ids=["quarters", "codes", "periods", "a missing year"],
+)
+def test_the_calendar_is_that_of_the_whole_frame(panel, times):
+    """There are so few workers that some partitions are empty, and that others see only every other period."""
+    df = panel[panel.worker < 7].assign(wave=lambda df: df.year - panel.year.min())
+    df = df[(df.worker < 3) | (df.wave % 2 == 0)].assign(time=lambda df: times(df.wave))
+    frame = joined([part for _, part in df.groupby("wave")])
+    assert_as_in_memory("lnw ~ L(x)", frame, df, panel=("worker", "time"))
+
+
+@pytest.mark.parametrize(
+    ("change", "text", "names"),
+    [
+        (lambda df: pd.concat([df, df.iloc[:1]], ignore_index=True), "L(x)", PANEL),
+        (lambda df: df.assign(year=2 * df.year), "F(x)", PANEL),
+        (lambda df: df.assign(year=df.year.where(df.index > 0, 2000.5)), "L(x)", PANEL),
+        (lambda df: df.assign(year=np.nan), "L(x)", PANEL),
+        (lambda df: df.assign(year=pd.to_datetime(df.year * 9 + df.worker % 9, unit="D")), "L(x)", PANEL),
+        (lambda df: df, "L(x, 9)", PANEL),
+        (lambda df: df, "L(x)", None),
+        (lambda df: df, "x", ("worker", "yaer")),
+    ],
+    ids=["repeated", "step", "fraction", "no time", "irregular", "too far", "no panel", "misspelt"],
+)
+def test_lags_are_refused_in_the_same_words(panel, change, text, names):
+    df, errors = change(panel), []
+    for data in (dd.from_pandas(df, 3), df):
+        with pytest.raises(hm.HDFEError) as caught:
+            hm.model(f"lnw ~ {text} | worker", data, panel=names).fit()
+        errors.append((caught.type, str(caught.value)))
+    assert errors[0] == errors[1]

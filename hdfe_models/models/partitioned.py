@@ -10,6 +10,7 @@ from hdfe_models.analysis.clusters.effective import checked_coefficients, few_cl
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.request import Decomposed, Split
 from hdfe_models.analysis.decomposition.variance import _with_correction
+from hdfe_models.analysis.dynamics.model import DYNAMIC_BIAS_NOTE
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError
@@ -83,6 +84,7 @@ class PartitionedModel:
         dropped = {fit.names[at]: why for own in (main, *fit.stages.values()) for at, why in own.dropped.items()}
         warn_of_dropped(dropped)
         exact = warn_of_exact_fit(fit.names[-1], statistics, precision.tol)
+        dynamic = [DYNAMIC_BIAS_NOTE] if sample.has_dynamic_bias(main.kept) else []
         own, meat = covariance(main)
         record = Record(
             method="2sls" if fit.stages else "ols",
@@ -99,7 +101,7 @@ class PartitionedModel:
             rows_in_data=sample.rows_in_data,
             rows_dropped=sample.dropped,
             dropped=dropped,
-            notes=(*sample_notes(sample.spanned, sample.mobility_groups(), self._options), *exact),
+            notes=(*sample_notes(sample.spanned, sample.mobility_groups(), self._options), *exact, *dynamic),
             frames=alias_frames(main, fit.names) | indicator_frames(sample.columns),
         )
         if not fit.stages:

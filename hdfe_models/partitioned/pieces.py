@@ -81,7 +81,9 @@ def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
     return replace(
         counts,
         infinite={name: mask[rows] for name, mask in inputs.infinite.items() if mask.any()},
-        frame=partition[list(plan.variables)].take(rows).reset_index(drop=True),
+        frame=partition[list(dict.fromkeys([*plan.variables, *plan.lags, *plan.unit]))]
+        .take(rows)
+        .reset_index(drop=True),
         groups=groups,
         labels={factors: labels_in(scope.frame, factors, rows[own.first_rows()]) for factors, own in groups.items()},
         weights=None if inputs.weights is None else inputs.weights[rows],

@@ -8,11 +8,12 @@ from hdfe_models.errors import InputTypeError
 from hdfe_models.formula.factor import read_factor
 from hdfe_models.formula.spec import Formula
 from hdfe_models.partitioned.row_wise import row_wise_columns, unsupported
-from hdfe_models.partitioned.scope import PartitionFrame, PartitionScope
+from hdfe_models.partitioned.scope import PartitionFrame, PlanScope
 from hdfe_models.sample.build import check_outcome_is_apart
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.namespace import Namespace
 from hdfe_models.sample.options import Options
+from hdfe_models.sample.panel import PanelNames
 from hdfe_models.sample.sample import factors_of
 
 Factors = tuple[str, ...]
@@ -26,6 +27,9 @@ class Plan:
     variables: tuple[str, ...]  # the columns that the designs read
     filters: tuple[str, ...]  # and those that only the weights and the subset do
     index_names: tuple[str, ...]  # what the subset calls the index
+    panel: PanelNames | None
+    lags: tuple[str, ...]  # their keys, which name the columns that will hold them
+    lagged: tuple[str, ...]  # the columns that they read, with the time
     effects: dict[str, tuple[str, ...]]
     clusters: dict[str, tuple[str, ...]]
     primary: tuple[str, ...] = ()
@@ -41,11 +45,17 @@ class Plan:
         given = [options.weights, options.freq_weights, options.subset]
         if not all(own is None or isinstance(own, str) for own in given):
             raise unsupported("An array for weights or subset", "Make it a column, and pass its name.")
-        scope = PartitionScope(data._meta, namespace)
+        panel = None if options.panel is None else PanelNames.read(options.panel)
+        scope = PlanScope(data._meta, namespace, panel)
         trees = [factor.tree for terms in formula.terms.values() for factor in terms.factors]
         variables = [name for tree in trees for name in row_wise_columns(tree, scope)]
         subset = (
             row_wise_columns(read_factor(options.subset, condition=True).tree, scope, True) if options.subset else []
+        )
+        lags = dict(scope.lagged)
+        lagged = [name for tree in lags.values() for name in row_wise_columns(tree, scope)]
+        variables, subset, lagged = (
+            [name for name in names if name not in lags] for names in (variables, subset, lagged)
         )
         index_names = tuple(name for name in subset if name not in scope.frame)
         if index_names and not data.known_divisions:
@@ -59,6 +69,9 @@ class Plan:
             variables=tuple(dict.fromkeys(variables)),
             filters=(*filter(None, given[:2]), *subset),
             index_names=index_names,
+            panel=panel,
+            lags=tuple(lags),
+            lagged=(*lagged, panel.time) if lags and panel else (),
             effects={effect.name: effect.factors for effect in formula.effects},
             clusters={},
         )
@@ -77,14 +90,19 @@ class Plan:
 
     @property
     def ids(self) -> list[str]:
-        return list(dict.fromkeys(name for factors in self.groupings for name in factors))
+        return list(dict.fromkeys([*(name for factors in self.groupings for name in factors), *self.unit]))
+
+    @property
+    def unit(self) -> Factors:
+        """The panel's unit, if there are lags."""
+        return (self.panel.unit,) if self.lags and self.panel else ()
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.variables, *self.filters, *self.ids]))
+        return list(dict.fromkeys([*self.variables, *self.filters, *self.lagged, *self.ids]))
 
-    def select(self, data: Any) -> Any:
-        """The columns that the model needs, and no others. The index comes with them."""
+    def select(self, data: Any, names: Sequence[str] = ()) -> Any:
+        """These columns, or all that the model needs. The index comes with them."""
         frame = PartitionFrame(data._meta)
-        labels = [frame.label_of(name) for name in self.columns if name not in self.index_names]
+        labels = [frame.label_of(name) for name in names or self.columns if name not in self.index_names]
         return data[[label for label in dict.fromkeys(labels) if label in data.columns]]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from hdfe_models.errors import UnsupportedError
-from hdfe_models.formula.factor import LAGS, called, expressions_in
+from hdfe_models.formula.factor import called, expressions_in
 from hdfe_models.sample import code, indicators
 from hdfe_models.sample.expressions import Scope
 
@@ -19,9 +19,7 @@ def unsupported(what: str, remedy: str) -> UnsupportedError:
 
 
 def row_wise_columns(tree: ast.expr, scope: Scope, condition: bool = False) -> list[str]:
-    """The columns that the code reads. A mean, a spline or a lag would differ between partitions."""
-    if lag := next((called(node) for node in ast.walk(tree) if called(node) in LAGS), None):
-        raise _needs_other_rows(f"{lag}()")
+    """The columns and lags that the code reads. A mean or a spline would differ between partitions."""
     if (arguments := indicators.arguments(tree, scope)) is not None:
         if not isinstance(arguments[0], ast.Name):
             raise unsupported("i() around an expression", "Make the expression a column first.")

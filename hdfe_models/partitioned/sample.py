@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -13,11 +13,12 @@ import pandas as pd
 from hdfe_models.core.groups import Components, Groups, components
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import DataError, counted
-from hdfe_models.partitioned import blocks, pieces
+from hdfe_models.partitioned import blocks, dynamics, pieces
+from hdfe_models.partitioned.lags import LaggedFrame
 from hdfe_models.partitioned.plan import Factors, Plan
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.shuffle import shuffled
-from hdfe_models.partitioned.survey import survey
+from hdfe_models.partitioned.survey import check_terms, take_survey
 from hdfe_models.sample.categories import as_categories
 from hdfe_models.sample.design import infinite_error
 from hdfe_models.sample.dummies import check_dummies
@@ -37,17 +38,31 @@ class PartitionedSample:
     def __init__(self, plan: Plan, data: Any, runner: Runner) -> None:
         self.runner = runner
         data = plan.select(data)
-        types, primary = survey(data, plan, runner)
+        survey = take_survey(data, plan, runner)
+        partitions: Callable[[Factors], list[Any]] = partial(
+            shuffled, data, types=survey.types, index_names=plan.index_names
+        )
+        if plan.lags:
+            lagged = LaggedFrame(data, plan, survey, runner)
+            survey, partitions = lagged.survey, lagged.partitions
+            del lagged
+        check_terms(plan, survey)
+        primary = survey.largest_effect(plan)
         while True:
             self.plan = plan = replace(plan, primary=primary)
-            read = runner.store(runner.map(pieces.read_piece, shuffled(data, plan, types), plan=plan))
+            read = runner.store(runner.map(pieces.read_piece, partitions(_split_by(plan)), plan=plan))
             codes, dead, used = self._settle_rows(read)
             # The largest effect takes the constant. Dropped rows can make it another than the survey expected.
             ranked = sorted(plan.effects, key=lambda name: (-self.sizes[plan.effects[name]], name))
             if not ranked or plan.effects[ranked[0]] == primary:
                 break
             primary = plan.effects[ranked[0]]
+        del partitions
         levels = self._settle_columns(codes, read, dead)
+        self._within_units: set[Factors] = set()
+        if plan.lags and dynamics.outcome_lags(self.columns):
+            ranges = runner.map(dynamics.unit_ranges, codes, read, plan=plan, dead=dead)
+            self._within_units = dynamics.within_units(runner.fold(ranges, dynamics.unite_ranges))
         self.blocks = runner.store(
             runner.map(blocks.build_block, codes, read, plan=plan, dead=dead, used=used, levels=levels)
         )
@@ -145,6 +160,11 @@ class PartitionedSample:
         found = self._components.get((finer, coarser))
         return finer == coarser or (found is not None and found.count == self.sizes[coarser])
 
+    def has_dynamic_bias(self, kept: Sequence[int]) -> bool:
+        if self.plan.formula.endogenous or self._within_units.isdisjoint(self.active.values()):
+            return False
+        return not dynamics.outcome_lags(self.columns).isdisjoint(kept)
+
     def components(self, larger: str, smaller: str) -> Components:
         return self._components[self.active[larger], self.active[smaller]]
 
@@ -174,6 +194,11 @@ class PartitionedSample:
             codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=True)])
             united[name] = Groups(codes.astype(np.int32), self.sizes[factors])
         return united
+
+
+def _split_by(plan: Plan) -> Factors:
+    """Any of the primary effect's columns keeps its levels whole. The rows are already split by the lags' unit."""
+    return plan.unit if plan.unit and plan.unit[0] in plan.primary else plan.primary
 
 
 def _first(one: Any, _: Any) -> Any:

@@ -1,16 +1,18 @@
-"""Partitions of one set of types, each with whole levels of the largest effect."""
+"""Partitions of one set of types, each with whole levels of some ids."""
 
 import numbers
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
 from hdfe_models.core.types import Keys
 from hdfe_models.partitioned.column_types import conformed
-from hdfe_models.partitioned.plan import Factors, Plan
+from hdfe_models.partitioned.plan import Factors
 from hdfe_models.sample.conversion import canonical
 from hdfe_models.sample.frames import Frame
 
@@ -18,14 +20,22 @@ _KEY = "_hdfe_models_key"
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-def shuffled(data: Any, plan: Plan, types: Mapping[str, Any]) -> list[Any]:
-    by = plan.primary if data.npartitions > 1 else ()
-    prepare = partial(_prepared, types=types, index_names=plan.index_names, by=by)
-    meta = pd.DataFrame({name: pd.Series([], dtype=dtype) for name, dtype in types.items()})
+def shuffled(data: Any, by: Factors, types: Mapping[str, Any], index_names: Sequence[str] = ()) -> list[Any]:
+    by = by if data.npartitions > 1 else ()
+    prepare, meta = partial(_prepared, types=types, index_names=index_names, by=by), _empty(types)
     data = data.map_partitions(
         prepare, meta=meta.assign(**{_KEY: np.uint32(0)}) if by else meta, enforce_metadata=False
     )
     return list((data.shuffle(on=_KEY, ignore_index=True) if by else data).to_delayed())
+
+
+def frame_of(partitions: list[Any], types: Mapping[str, Any]) -> Any:
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(partitions, meta=_empty(types), verify_meta=False)
+
+
+def _empty(types: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.Series([], dtype=dtype) for name, dtype in types.items()})
 
 
 def columns_of(partition: pd.DataFrame, names: Sequence[str], index_names: Sequence[str]) -> dict[str, pd.Series]:

@@ -1,6 +1,8 @@
 """The first pass over a Dask frame: its columns' real types, their spelling, and the effect with most levels."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,11 @@ from hdfe_models.errors import DataError, warn
 from hdfe_models.partitioned.column_types import STRING_ADVICE, TEXT, Held, conformed, plain
 from hdfe_models.partitioned.plan import Factors, Plan
 from hdfe_models.partitioned.runner import Runner
+from hdfe_models.partitioned.scope import StoredLagScope
 from hdfe_models.partitioned.shuffle import columns_of, id_hashes
 from hdfe_models.partitioned.sizes import estimated_size, sketch, unite_sketches
 from hdfe_models.sample.blanks import is_blank
 from hdfe_models.sample.build import designs_of
-from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame, as_numbers
 from hdfe_models.sample.ids import code_ids, missing_rows
 from hdfe_models.sample.selection import NoRowsError
@@ -24,45 +26,67 @@ _MOST_EXAMPLES = 5000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Findings:
+class Findings:
     held: dict[str, Held]
     examples: dict[str, pd.Series]  # distinct values; all of them for ids that are text
+    sketches: dict[Factors, Keys] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Survey:
+    types: dict[str, Any]
+    examples: dict[str, pd.Series]  # of the formula's variables
     sketches: dict[Factors, Keys]
 
+    def with_lags(self, findings: Findings) -> "Survey":
+        types = {name: _type_of_lag(name, held) for name, held in findings.held.items()}
+        return replace(self, types=self.types | types, examples=self.examples | findings.examples)
 
-def survey(data: Any, plan: Plan, runner: Runner) -> tuple[dict[str, Any], Factors]:
-    """Returns each column's type and the largest effect. Warns and refuses as a frame in memory would."""
-    findings = runner.fold(runner.map(_look, data.to_delayed(), plan=plan), _Uniter(plan.ids))
+    def size(self, factors: Factors) -> float:
+        return estimated_size(self.sketches[factors])
+
+    def largest_effect(self, plan: Plan) -> Factors:
+        effects = [plan.effects[name] for name in sorted(plan.effects)]
+        if len(effects) < 2:
+            return effects[0] if effects else ()
+        # An interaction is at least as fine as its parts, which an estimate of the sizes could miss.
+        finest = [factors for factors in effects if not any(set(factors) < set(other) for other in effects)]
+        return max(finest, key=self.size)
+
+
+def take_survey(data: Any, plan: Plan, runner: Runner) -> Survey:
+    """Warns and refuses as a frame in memory would."""
+    findings = runner.fold(runner.map(_look, data.to_delayed(), plan=plan), partial(unite, ids=plan.ids))
     if findings is None:
         raise NoRowsError({}, {})
     types = {name: _settled_type(name, held, plan) for name, held in findings.held.items()}
-    _check_terms(plan, findings.examples, types)
-    for name in plan.variables:
+    for name in dict.fromkeys([*plan.variables, *plan.lagged]):
         _warn_if_made_text(data, name, findings.examples[name])
     for name in plan.ids:
         if len(examples := findings.examples[name]):
             code_ids(conformed(examples, findings.held[name].common_type(name)).rename(name))  # for its warnings
-    effects = [plan.effects[name] for name in sorted(plan.effects)]
-    if len(effects) < 2:
-        return types, effects[0] if effects else ()
-    # An interaction is at least as fine as its parts, which an estimate of the sizes could miss.
-    finest = [factors for factors in effects if not any(set(factors) < set(other) for other in effects)]
-    return types, max(finest, key=lambda factors: estimated_size(findings.sketches[factors]))
+    examples = {name: findings.examples[name].iloc[:_MOST_EXAMPLES].copy() for name in plan.variables}
+    return Survey(types=types, examples=examples, sketches=findings.sketches)
 
 
-def _look(partition: pd.DataFrame, plan: Plan) -> _Findings | None:
+def _look(partition: pd.DataFrame, plan: Plan) -> Findings | None:
     if not len(partition):
         return None
-    columns = columns_of(partition, plan.columns, plan.index_names)
-    values = {name: plain(column) for name, column in columns.items()}
-    effects = plan.effects.values() if len(plan.effects) > 1 else ()
-    held = {name: Held.of(columns[name], values[name]) for name in columns}
     # The categories of a mere id mean nothing, and may be millions.
-    held |= {name: replace(held[name], categories=()) for name in set(plan.ids) - {*plan.variables, *plan.filters}}
-    return _Findings(
-        held=held,
-        examples={name: _examples(values[name], name, name in plan.ids) for name in columns},
-        sketches={factors: sketch(id_hashes([values[name] for name in factors])) for factors in effects},
+    mere_ids = set(plan.ids) - {*plan.variables, *plan.filters, *plan.lagged}
+    columns = columns_of(partition, plan.columns, plan.index_names)
+    findings = describe(columns, plan.ids, list(plan.effects.values()) if len(plan.effects) > 1 else [])
+    return replace(
+        findings, held=findings.held | {name: replace(findings.held[name], categories=()) for name in mere_ids}
+    )
+
+
+def describe(columns: Mapping[str, pd.Series], ids: Collection[str], counted: Sequence[Factors] = ()) -> Findings:
+    values = {name: plain(column) for name, column in columns.items()}
+    return Findings(
+        held={name: Held.of(columns[name], values[name]) for name in columns},
+        examples={name: _examples(values[name], name, name in ids) for name in columns},
+        sketches={factors: sketch(id_hashes([values[name] for name in factors])) for factors in counted},
     )
 
 
@@ -81,22 +105,27 @@ def _examples(values: pd.Series, name: str, is_id: bool) -> pd.Series:
     return distinct if is_id else distinct.iloc[:_MOST_EXAMPLES]
 
 
-@dataclass(frozen=True)
-class _Uniter:
-    ids: list[str]
+def unite(one: Findings, two: Findings, ids: Collection[str]) -> Findings:
+    return Findings(
+        held={name: held | two.held[name] for name, held in one.held.items()},
+        examples={name: _unite_examples(own, two.examples[name], name in ids) for name, own in one.examples.items()},
+        sketches={factors: unite_sketches(own, two.sketches[factors]) for factors, own in one.sketches.items()},
+    )
 
-    def __call__(self, one: _Findings, two: _Findings) -> _Findings:
-        return _Findings(
-            held={name: held | two.held[name] for name, held in one.held.items()},
-            examples={name: self._examples(name, own, two.examples[name]) for name, own in one.examples.items()},
-            sketches={factors: unite_sketches(own, two.sketches[factors]) for factors, own in one.sketches.items()},
-        )
 
-    def _examples(self, name: str, one: pd.Series, two: pd.Series) -> pd.Series:
-        if not len(one) or not len(two):
-            return one if len(one) else two
-        distinct = pd.concat([one, two], ignore_index=True).drop_duplicates()
-        return distinct if name in self.ids else distinct.iloc[:_MOST_EXAMPLES]
+def _unite_examples(one: pd.Series, two: pd.Series, is_id: bool) -> pd.Series:
+    if not len(one) or not len(two):
+        return one if len(one) else two
+    distinct = pd.concat([one, two], ignore_index=True).drop_duplicates()
+    return distinct if is_id else distinct.iloc[:_MOST_EXAMPLES]
+
+
+def _type_of_lag(name: str, held: Held) -> Any:
+    """Lagged integers are floats, except in a partition where they are too long for that."""
+    if held.categories:
+        return held.category_type(name)
+    integers = [dtype for dtype in held.types if dtype.kind in "iu"]
+    return pd.array(np.empty(0, integers[0])).dtype if integers else held.common_type(name)
 
 
 def _settled_type(name: str, held: Held, plan: Plan) -> Any:
@@ -135,9 +164,9 @@ def _warn_if_made_text(data: Any, name: str, examples: pd.Series) -> None:
             return
 
 
-def _check_terms(plan: Plan, examples: dict[str, pd.Series], types: dict[str, Any]) -> None:
+def check_terms(plan: Plan, survey: Survey) -> None:
     """Read the formula on a small frame that has every column's examples, for the checks that a partition skips."""
-    distinct = {name: examples[name].iloc[:_MOST_EXAMPLES].reset_index(drop=True) for name in plan.variables}
+    types, distinct = survey.types, {name: values.reset_index(drop=True) for name, values in survey.examples.items()}
     if not all(map(len, distinct.values())):
         return  # a column has no value at all, which the partitions will report
     rows = np.arange(max(map(len, distinct.values()), default=1))
@@ -151,7 +180,7 @@ def _check_terms(plan: Plan, examples: dict[str, pd.Series], types: dict[str, An
     while len(frame) in lengths:
         frame = pd.concat([frame, frame.iloc[:1]], ignore_index=True)
     try:
-        designs_of(plan.formula, Scope(Frame(frame), plan.namespace, None), plan.options.engine)
+        designs_of(plan.formula, StoredLagScope(Frame(frame), plan.namespace, None), plan.options.engine)
     except DataError as error:
         if "stored as text" not in str(error):
             raise
