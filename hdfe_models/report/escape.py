@@ -4,9 +4,10 @@ import html
 import re
 import unicodedata
 
-from hdfe_models.report.markup import Latex
+from hdfe_models.report.markup import SYMBOLS, Latex
 from hdfe_models.report.numbers import Cell, Number
 
+SUPERSCRIPTS, SUBSCRIPTS = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"), str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _LATEX = {character: "\\" + character for character in "_%#&${}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -16,36 +17,48 @@ _LATEX = {character: "\\" + character for character in "_%#&${}"} | {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     "\u2003": r"\quad{}",
-    "²": "$^2$",
-    "×": r"$\times$",
     "−": "$-$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "≈": r"$\approx$",
-    "∞": r"$\infty$",
 }
-_SMALL_GREEK = (
-    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
-)
-_LATEX |= {letter: f"$\\{name}$" for letter, name in zip("αβγδεζηθικλμνξπρστφχψω", _SMALL_GREEK.split(), strict=True)}
-_CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-_LATEX |= {letter: f"$\\{name}$" for letter, name in zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITAL_GREEK.split(), strict=True)}
+_LATEX |= {character: f"$\\{name}$" for character, name in SYMBOLS.items()}
+_LATEX |= {chr(raised): f"$^{chr(digit)}$" for digit, raised in SUPERSCRIPTS.items()}
+_LATEX |= {chr(lowered): f"$_{chr(digit)}$" for digit, lowered in SUBSCRIPTS.items()}
 _NEEDS_T1 = set('"«»ÐðÞþĄąĘęĮįŲųĐđŊŋ„‚‹›')
 _NOT_IN_PDFLATEX = set("ĦħĸĿŀŉŦŧſ")
 _TYPOGRAPHIC = set("–—‘’“”…€†‡•‰ȘșȚț")
+_SPELT = {character: name.removeprefix("var") for character, name in SYMBOLS.items()}
+_SPELT |= {"−": "-", "–": "-", "×": "x", "≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "∞": "inf", "±": "+/-", "√": "sqrt"}
+_SPELT |= {chr(raised): f"^{chr(digit)}" for digit, raised in SUPERSCRIPTS.items()}
 
 
 def one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]+", " ", text)
 
 
 def plain(cell: Cell) -> str:
-    return cell.text + cell.stars if isinstance(cell, Number) else one_line(cell)
+    return cell.text + cell.stars if isinstance(cell, Number) else one_line(cell)[:]
+
+
+def encodable(text: str, encoding: str) -> str:
+    """Spells out what an encoding lacks: σ as sigma, ő as o, and the rest by its code."""
+
+    def spelt(character: str) -> str:
+        if character.encode(encoding, "ignore"):
+            return character
+        bare = unicodedata.normalize("NFKD", character).encode(encoding, "ignore").decode(encoding)
+        return _SPELT.get(character) or bare or f"(U+{ord(character):04X})"
+
+    return "".join(map(spelt, unicodedata.normalize("NFC", text)))
+
+
+def typeset(number: str) -> str:
+    """A number's text with true minus signs and powers of ten."""
+    powers = re.sub(r"e([-+]\d+)", lambda match: "×10" + str(int(match[1])).translate(SUPERSCRIPTS), number)
+    return powers.replace("-", "−").replace("inf", "∞")
 
 
 def latex(cell: Cell) -> str:
     if isinstance(cell, Number):
-        body = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", cell.text).replace("%", r"\%")
+        body = re.sub(r"e([-+]\d+)", lambda match: rf"{{\times}}10^{{{int(match[1])}}}", cell.text).replace("%", r"\%")
         if not cell.stars and not re.search(r"-|times|inf", body):
             return body
         body = re.sub(r",(?=\d)", "{,}", body).replace("inf", r"\infty")
@@ -82,10 +95,19 @@ def in_html(cell: Cell) -> str:
 def markdown(cell: Cell) -> str:
     if isinstance(cell, Number):
         return cell.text + cell.stars.replace("*", r"\*")
-    return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", html.escape(one_line(cell), quote=False))
+    text = re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", html.escape(one_line(cell).strip(" "), quote=False))
+    # At the start of a paragraph these would open a list, a rule or a definition.
+    return re.sub(r"^(\d+(?=[.)](?: |$))|(?=[-+=:]))(.)", r"\1\\\2", text)
+
+
+def typst(text: str) -> str:
+    """A string literal, in which Typst reads no markup."""
+    return '"' + re.sub(r'(["\\])', r"\\\1", one_line(text)) + '"'
 
 
 def in_csv(cell: Cell) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """A spreadsheet runs a cell that starts like a formula, and in many countries splits an unquoted one at `;`."""
     text = plain(cell)
-    return "'" + text if isinstance(cell, str) and text.lstrip().startswith(("=", "+", "-", "@")) else text
+    if isinstance(cell, str) and text.lstrip().startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text

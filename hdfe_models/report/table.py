@@ -1,9 +1,9 @@
 """The printable object behind every summary and table."""
 
-import csv
-import io
 import os
+import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,9 @@ import pandas as pd
 
 from hdfe_models.errors import MissingDependencyError, OptionError
 from hdfe_models.report import escape
-from hdfe_models.report.grid import Grid, wrapped
+from hdfe_models.report.content import Content
+from hdfe_models.report.formats import html, latex, text, typst
+from hdfe_models.report.grid import Grid
 
 FilePath = str | os.PathLike[str]
 
@@ -26,36 +28,23 @@ class Table:
     def __init__(
         self, grids: Sequence[Grid], caption: str | None = None, label: str | None = None, notes: Sequence[str] = ()
     ) -> None:
-        self._grids, self._caption, self._label = list(grids), caption or "", label
-        self._notes = [notes] if isinstance(notes, str) else list(notes)
+        notes = [notes] if isinstance(notes, str) else notes
+        self._content = Content(
+            grids=list(grids), caption=str(caption or ""), label=label or "", notes=[str(note) for note in notes]
+        )
 
     def as_text(self, path: FilePath | None = None) -> str:
-        """Aligned plain text."""
-        width = max(grid.text_width() for grid in self._grids)
-        lines = wrapped([self._caption], max(width, 60))
-        for grid in self._grids:
-            lines += ["=" * width, *grid.text(width)]
-        return _written("\n".join([*lines, "=" * width, *wrapped(self._notes, max(width, 60))]), path)
+        """Aligned plain text. Without a path, characters that the console lacks are spelt out, as σ is by sigma."""
+        console = getattr(sys.stdout, "encoding", None) if path is None else None
+        return _written(text.as_text(self._content, console or "utf-8"), path)
 
     def as_html(self, path: FilePath | None = None) -> str:
         """One HTML table per panel."""
-        # The classes keep Jupyter from reading dollar signs as mathematics.
-        parts = ['<div class="tex2jax_ignore mathjax_ignore" style="display:inline-block">']
-        for grid in self._grids:
-            caption = self._caption if grid is self._grids[0] else ""
-            parts.append(grid.html(": ".join(filter(None, [caption, grid.title]))))
-        if self._notes:  # a zero width keeps long notes from stretching the tables
-            notes = "<br>".join(map(escape.in_html, self._notes))
-            parts.append(f'<div style="width:0;min-width:100%;font-size:80%">{notes}</div>')
-        return _written("\n".join([*parts, "</div>"]), path)
+        return _written(html.as_html(self._content), path)
 
     def as_markdown(self, path: FilePath | None = None) -> str:
         """Pipe tables."""
-        blocks = [f"**{escape.markdown(self._caption)}**"] if self._caption else []
-        for grid in self._grids:
-            blocks += [escape.markdown(grid.title)] if grid.title else []
-            blocks.append("\n".join(grid.markdown()))
-        return _written("\n\n".join([*blocks, *map(escape.markdown, self._notes)]), path)
+        return _written(text.as_markdown(self._content), path)
 
     def as_latex(
         self,
@@ -64,59 +53,80 @@ class Table:
         fragment: bool | None = None,
         caption: str | None = None,
         label: str | None = None,
+        landscape: bool = False,
+        longtable: bool = False,
     ) -> str:
-        """LaTeX that needs only the booktabs package.
+        """LaTeX that fits a page at 12pt with one-inch margins, and by default needs only the booktabs package.
+
+        A long table continues on further pages, with its header repeated.
 
         Parameters
         ----------
         path : str or path, optional
             A file to write, in UTF-8.
         fragment : bool, optional
-            True for the bare ``tabular``, False for a ``table`` float. By default a table with a
-            caption or a label is a float.
+            True for one bare ``tabular``, however long, and False for a ``table`` float. By default a
+            table with a caption or a label is a float.
         caption, label : str, optional
             Override the table's own.
+        landscape : bool
+            Set it on a turned page, with the pdflscape package. A fragment takes that width, and you turn it.
+        longtable : bool
+            Let the longtable package break the pages, in the flow of the text.
         """
-        caption, label = caption or self._caption, label or self._label
-        panels = [
-            grid.latex(self._notes if grid is self._grids[-1] else [], len(self._grids) > 1) for grid in self._grids
-        ]
-        body = "\n\n\\medskip\\noindent\n".join("\n".join(panel) for panel in panels)
-        if fragment or (fragment is None and not caption and not label):
-            return _written(("\\noindent\n" if len(panels) > 1 else "") + body + "\n", path)
-        lines = [r"\begin{table}[htbp]", r"\centering"]
-        lines += [rf"\caption{{{escape.latex(caption)}}}"] if caption else []
-        lines += [rf"\label{{{escape.latex_label(label)}}}"] if label else []
-        width = max(grid.text_width() for grid in self._grids)
-        if width > 72:  # about what a line holds
-            size = r"\small" if width <= 80 else r"\footnotesize" if width <= 88 else r"\scriptsize"
-            lines.append(size + r"\setlength{\tabcolsep}{4pt}")
-        return _written("\n".join([*lines, r"\medskip", body, r"\end{table}", ""]), path)
+        content = replace(self._content, caption=caption or self._content.caption, label=label or self._content.label)
+        if longtable and fragment is not None:
+            raise OptionError("A longtable is neither a fragment nor a float. Leave fragment out.")
+        return _written(latex.as_latex(content, fragment=fragment, landscape=landscape, longtable=longtable), path)
+
+    def as_typst(self, path: FilePath | None = None, *, landscape: bool = False) -> str:
+        """Typst markup to ``#include``: a figure if there is a caption or a label."""
+        return _written(typst.as_typst(self._content, landscape=landscape), path)
+
+    def as_docx(self, path: FilePath | None = None, *, document: Any = None, landscape: bool = False) -> Any:
+        """A Word document, as python-docx's object. Needs the ``word`` extra.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write.
+        document : docx.Document, optional
+            Add the table to the end of this one, in its fonts, instead of starting a new one.
+        landscape : bool
+            Fit the table to a turned page, and turn the pages of a new document.
+        """
+        from hdfe_models.report.formats import word  # python-docx is optional
+
+        document = word.as_docx(self._content, document, landscape=landscape)
+        if path is not None:
+            document.save(os.fspath(path))
+        return document
 
     def as_frame(self) -> pd.DataFrame:
         """The formatted cells of the widest panel, as strings."""
-        grid = max(self._grids, key=lambda panel: len(panel.align))
-        cells = [list(map(escape.plain, row)) for row in grid.rows]
-        headers = [header[1:] for header in grid.header_cells()]
+        grid = max(self._content.grids, key=lambda panel: len(panel.align))
+        cells = [[*map(escape.plain, row), *[""] * (len(grid.align) - len(row))] for row in grid.rows]
+        headers = [list(map(escape.plain, header[1:])) for header in grid.header_cells()]
         columns = pd.MultiIndex.from_arrays(headers) if len(headers) > 1 else headers[0] if headers else None
         return pd.DataFrame([row[1:] for row in cells], index=[row[0] for row in cells], columns=columns)
 
     def _sheet(self) -> list[list[Any]]:
-        rows: list[list[Any]] = [[self._caption]] if self._caption else []
-        for grid in self._grids:
+        content = self._content
+        rows: list[list[Any]] = [[content.caption]] if content.caption else []
+        for grid in content.grids:
             rows += ([[grid.title]] if grid.title else []) + grid.header_cells() + grid.rows + [[]]
-        return rows + [[note] for note in self._notes]
+        return rows + [[note] for note in content.notes]
 
     def as_csv(self, path: FilePath | None = None) -> str:
         """Comma-separated cells. Text that a spreadsheet would run as a formula gets an apostrophe."""
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(escape.in_csv, row) for row in self._sheet()])
-        return _written(text.getvalue(), path)
+        return _written("".join(",".join(map(escape.in_csv, row)) + "\n" for row in self._sheet()), path)
 
     def save(self, path: FilePath) -> None:
-        """Write the format that the suffix names: .tex, .html, .md, .txt, .csv or .xlsx."""
+        """Write the format that the suffix names: .tex, .typ, .docx, .html, .md, .txt, .csv or .xlsx."""
         writers: dict[str, Any] = {
             ".tex": self.as_latex,
+            ".typ": self.as_typst,
+            ".docx": self.as_docx,
             ".html": self.as_html,
             ".md": self.as_markdown,
             ".txt": self.as_text,
@@ -161,7 +171,7 @@ class Summarized:
         return self.summary().as_html()
 
 
-def _written(text: str, path: FilePath | None) -> str:
+def _written(source: str, path: FilePath | None) -> str:
     if path is not None:
-        Path(path).write_text(text, encoding="utf-8")
-    return text
+        Path(path).write_text(source, encoding="utf-8")
+    return source
