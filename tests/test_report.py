@@ -34,10 +34,11 @@ def fits(small):
 
 def test_table_shows_each_models_own_rows(fits):
     frame = hm.table(fits).as_frame()
-    assert frame.loc["x"].tolist()[1] == decimal(fits[1].params["x"]) + "*" * int(
-        (fits[1].pvalues["x"] < np.array([0.1, 0.05, 0.01])).sum()
-    )
-    assert frame.iloc[list(frame.index).index("x") + 1].tolist() == [f"({decimal(res.bse['x'])})" for res in fits]
+    estimates, errors = (frame.iloc[list(frame.index).index("x") + below].tolist() for below in (0, 1))
+    assert errors == [f"({decimal(res.bse['x'])})" for res in fits]
+    for res, estimate, error in zip(fits, estimates, errors, strict=True):
+        stars = "*" * int((res.pvalues["x"] < np.array([0.1, 0.05, 0.01])).sum())
+        assert estimate == f"{res.params['x']:.{len(error) - len('(0.)')}f}{stars}"
     assert frame.loc["worker"].tolist() == ["", "Fixed", "Random"]
     assert frame.iloc[list(frame.index).index("worker") + 1].tolist() == ["", "90", "90"]
     assert frame.loc["Standard errors"].tolist() == ["non-robust", "by worker", "non-robust"]

@@ -1,6 +1,7 @@
 """To and from other packages' results."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from hdfe_models.errors import InputTypeError
 from hdfe_models.inference.covariance import Covariance
 from hdfe_models.report.labels import STATISTICS, covariance_label
-from hdfe_models.report.record import Convergence, Record
+from hdfe_models.report.record import OUTCOME_MEAN, WEIGHT_TITLES, Convergence, Record
 
 
 def record_of(results: Any) -> Record:
@@ -19,24 +20,72 @@ def record_of(results: Any) -> Record:
     if not all(hasattr(results, name) for name in ("params", "bse", "model")):
         advice = " Call .fit() on it first." if hasattr(results, "fit") else ""
         raise InputTypeError(f"Expected results from hdfe_models or statsmodels, not {type(results).__name__}.{advice}")
-    params = results.params
-    names = params.index if isinstance(params, pd.Series) else results.model.exog_names
+    return _from_statsmodels(results)
+
+
+def _from_statsmodels(results: Any) -> Record:
+    model, method = results.model, type(results.model).__name__
+    if np.ndim(results.params) != 1:
+        raise InputTypeError(
+            f"{method} has several equations, and a column of a table holds one. "
+            "Use its own summary(), or fit one equation at a time."
+        )
+    is_mixed = hasattr(results, "fe_params")  # its `params` go on with variances, divided by the residual's
+    params, errors = (results.fe_params, results.bse_fe) if is_mixed else (results.params, results.bse)
+    names = params.index if isinstance(params, pd.Series) else model.exog_names[: len(params)]
     df = getattr(results, "df_resid_inference", None) or getattr(results, "df_resid", None)
-    kind = getattr(results, "cov_type", "nonrobust")
-    errors = np.diag(np.asarray(results.bse, float) ** 2)
-    shown = ("rsquared", "rsquared_adj", "prsquared", "llf", "aic", "bic")
+    is_weighted = method == "WLS" or any(
+        np.ptp(getattr(model, name, 1)) > 0 for name in ("freq_weights", "var_weights")
+    )
     return Record(
-        method=type(results.model).__name__,
-        formula=str(getattr(results.model, "formula", "")),
-        outcome=str(results.model.endog_names),
+        method=method,
+        formula=str(getattr(model, "formula", "")),
+        outcome=str(model.endog_names),
         names=tuple(map(str, names)),
         params=np.asarray(params, float),
-        covariance=Covariance(errors, kind, df if getattr(results, "use_t", False) else None),
-        nobs=int(results.nobs),
+        covariance=Covariance(
+            matrix=np.diag(np.asarray(errors, float) ** 2),
+            kind=_covariance_kind(results),
+            df=df if getattr(results, "use_t", False) else None,
+        ),
+        nobs=int(getattr(results, "nobs", len(model.endog))),
         df_resid=int(getattr(results, "df_resid", 0)),
-        statistics={name: float(getattr(results, name)) for name in shown if name != "bic" and hasattr(results, name)},
-        convergence=Convergence(0, 0.0, 0.0),
+        statistics=_statistics_of(results),
+        convergence=Convergence(iterations=0, accuracy=0.0, tol=0.0),
+        notes=(f"{WEIGHT_TITLES[0]}: given.",) if is_weighted else (),
+        frames={"variance_components": _variances_of(results)} if is_mixed else {},
     )
+
+
+def _covariance_kind(results: Any) -> str:
+    if type(results.model).__name__ == "RLM":
+        return str(getattr(results, "fit_options", {}).get("cov", "H1"))
+    if type(results.model).__name__ == "PHReg" and results.model.groups is not None:
+        return "cluster"
+    return getattr(results, "cov_type", "nonrobust")
+
+
+def _statistics_of(results: Any) -> dict[str, float]:
+    # GLM's `bic` is of the deviance.
+    attributes = {name: name for name in ("rsquared", "rsquared_adj", "prsquared", "llf", "aic")}
+    attributes["bic"] = "bic_llf" if hasattr(type(results.model), "estimate_tweedie_power") else "bic"
+    statistics = {}
+    for name, attribute in attributes.items():
+        with suppress(AttributeError, NotImplementedError, TypeError):
+            statistics[name] = float(getattr(results, attribute))
+    model = results.model
+    if np.ndim(model.endog) == 1:
+        weights = model.weights if type(model).__name__ == "WLS" else getattr(model, "iweights", 1)
+        statistics[OUTCOME_MEAN] = float(np.average(model.endog, weights=weights if np.ndim(weights) else None))
+    return {name: value for name, value in statistics.items() if not np.isnan(value)}
+
+
+def _variances_of(results: Any) -> pd.DataFrame:
+    """MixedLM's, on the outcome's scale."""
+    random = pd.DataFrame(results.cov_re)
+    variances = dict(zip(map(str, random.index), np.diag(random), strict=True))
+    variances |= dict(zip(results.model.exog_vc.names, results.vcomp, strict=True))
+    return pd.DataFrame({"variance": variances | {"residual": results.scale}})
 
 
 def effect_rows(record: Record) -> dict[str, str]:

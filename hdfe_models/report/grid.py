@@ -120,6 +120,10 @@ def by_column(cells: list[dict[str, Cell]]) -> list[list[Cell]]:
     ]
 
 
+def has_groups(header: Header) -> bool:
+    return any(span > 1 for _, span in header)
+
+
 def spans(header: Header) -> list[tuple[str, int, int]]:
     """Each title with the column that it starts at, and the one that it stops before."""
     placed, start = [], 0

@@ -3,7 +3,7 @@
 Lengths are in ems of the table's type, unless their name says points.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
@@ -11,11 +11,13 @@ from hdfe_models.report import metrics
 from hdfe_models.report.grid import Grid, Row, entries_of, spans
 from hdfe_models.report.numbers import Cell, Number
 
-SIZES = (12.0, 11.0, 10.0)  # points; notes take the last
+SIZES = (12.0, 11.0, 10.0)  # points
+SMALLEST = 9.0  # only to save splitting the columns
 _LEADING = 1.24
+_AS_NINES = str.maketrans("12345678", "9" * 8)
 _LOOSE_GAP = 1.5
 _LONGEST_WORD = 9.0  # longer ones are code, and break
-_NARROWEST_LINE = 31.0  # that of LaTeX's standard classes, less an indent
+_NEARLY_FULL = 0.82  # of the line; LaTeX's default margins leave about this much
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,9 @@ class Point:
     decimals: str  # the longest, with its point
 
     @classmethod
-    def of(cls, numbers: Sequence[Number]) -> "Point":
-        split = [(*cell.parts(), cell.stars) for cell in numbers]
+    def of(cls, numbers: Iterable[Number]) -> "Point":
+        shapes = {Number(cell.text.translate(_AS_NINES), cell.stars) for cell in numbers}  # digits are equally wide
+        split = [(*cell.parts(), cell.stars) for cell in shapes]
         return cls(
             before=max((metrics.width(Number(head)) for head, *_ in split), default=0),
             after=max((metrics.width(Number(part + tail, stars)) for _, part, tail, stars in split), default=0),
@@ -105,24 +108,30 @@ class Layout:
     is_full: bool  # takes the whole line
     blocks: list[Block]
 
+    @property
+    def notes_size(self) -> float:
+        return min(self.size, SIZES[-1])
+
 
 def fit(grids: Sequence[Grid], notes: Sequence[str], page: Page, sizes: Sequence[float] = SIZES) -> Layout:
     """The largest type and the least wrapping at which every grid fits the width."""
-    attempts = [*product(sizes, _SQUEEZES), (sizes[-1], _TIGHTEST)]
+    steps = [*product(sizes, _SQUEEZES), (sizes[-1], _TIGHTEST)]
     stacked = list(map(_with_stacked_intervals, grids))
-    for candidates, (size, squeeze) in product([grids] if stacked == list(grids) else [grids, stacked], attempts):
+    attempts = [
+        *product([grids] if stacked == list(grids) else [grids, stacked], steps),
+        *product([stacked], product([SMALLEST], [_SQUEEZES[-1], _TIGHTEST])),
+    ]
+    for candidates, (size, squeeze) in attempts:
         blocks = [_block(grid, squeeze, page.width / size) for grid in candidates]
         if all(block.width <= page.width / size + 1e-9 for block in blocks):
             break
     else:
+        size = SIZES[-1]
         blocks = [block for grid in stacked for block in _split(grid, page.width / size)]
     for_notes = min(16 + sum(map(metrics.width, notes)) / 8, 30) if notes else 0
     width = max(for_notes, *map(_loose_width, blocks))
-    is_full = width * size > _NARROWEST_LINE * SIZES[0]
-    if is_full and (page == PORTRAIT or width > 0.8 * page.width / size):
-        width = page.width / size
-    else:
-        is_full = False
+    is_full = width * size > _NEARLY_FULL * page.width
+    width = page.width / size if is_full else width
     return Layout(size=size, width=width, is_full=is_full, blocks=[block.stretched(width) for block in blocks])
 
 
@@ -193,8 +202,8 @@ def paginate(layout: Layout, caption: str, notes: Sequence[str], page: Page) -> 
     """The blocks of each page. One that no page holds is cut between entries, and repeats its headers."""
     caption_points = 14.5 * _depth(caption, 0.8 * page.width / SIZES[0]) + 24
     height = (page.height - caption_points) / layout.size
-    note_lines = sum(_depth(note, layout.width * layout.size / SIZES[-1]) for note in notes)
-    notes_height = (_LEADING * note_lines + 0.5) * SIZES[-1] / layout.size
+    note_lines = sum(_depth(note, layout.width * layout.size / layout.notes_size) for note in notes)
+    notes_height = (_LEADING * note_lines + 0.5) * layout.notes_size / layout.size
     pages: list[list[Block]] = [[]]
     used = 0.0
     for block in layout.blocks:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from hdfe_models.report import escape
 from hdfe_models.report.numbers import Cell, Number
@@ -20,9 +21,11 @@ _CLASSES = {
 }
 _WIDTHS = {character: width for width, characters in _CLASSES.items() for character in characters}
 _STAR = 0.43
+_AFTER_HYPHEN = re.compile(r"(?<=[^\W\d]-)(?=[^\W\d])")
 _PIECE = re.compile(r"[^_:,(\[/]{1,7}[_:,(\[/]?|.")
 
 
+@lru_cache(maxsize=2**14)  # every attempt at a layout asks again
 def width(cell: Cell) -> float:
     if isinstance(cell, Number):
         return width(escape.typeset(cell.text)) + _STAR * len(cell.stars)
@@ -37,13 +40,15 @@ def _character_width(character: str) -> float:
     return 1.0 if unicodedata.east_asian_width(character) in "WF" else 0.8 if character.isupper() else 0.62
 
 
+@lru_cache(maxsize=2**14)
 def longest_word(text: str) -> float:
-    return max(map(width, text.split(" ")))
+    return max(width(part) for word in text.split(" ") for part in _AFTER_HYPHEN.split(word))
 
 
 def pieces(word: str, room: float) -> list[str]:
-    """A word whole, or, if no line holds it, cut where it may break."""
-    return [word] if width(word) <= room else _PIECE.findall(unicodedata.normalize("NFC", word))
+    """A word cut where it may break: after hyphens, and, if no line holds it, almost anywhere."""
+    parts = _AFTER_HYPHEN.split(unicodedata.normalize("NFC", word))
+    return [piece for part in parts for piece in ([part] if width(part) <= room + 1e-9 else _PIECE.findall(part))]
 
 
 def lines(text: str, room: float) -> list[str]:

@@ -13,6 +13,7 @@ from hdfe_models.inference.tests import HypothesisTest, critical_value, two_side
 FIRST_STAGE_F, OVERIDENTIFICATION = "first_stage_f:", "overidentification"
 CONDITIONAL_F = "conditional_f:"
 EFFECTIVE_F = "effective_f"  # of `Record.statistics`
+OUTCOME_MEAN = "outcome_mean"  # of `Record.statistics`: over the sample, weighted as the fit is
 REDUCED_FORM = "reduced_form"  # of `Record.frames`: what the Anderson-Rubin test needs
 # The key in `Record.frames` of the collinear columns that were dropped, each in terms of the kept ones.
 ALIASES = "aliases"

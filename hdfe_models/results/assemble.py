@@ -14,7 +14,7 @@ from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import Fit, LeastSquaresFit, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.inference.covariance import Covariance
-from hdfe_models.report.record import ALIASES, INDICATORS, WEIGHT_TITLES, Convergence, EffectInfo, Record
+from hdfe_models.report.record import ALIASES, INDICATORS, OUTCOME_MEAN, WEIGHT_TITLES, Convergence, EffectInfo, Record
 from hdfe_models.sample.columns import Column
 from hdfe_models.sample.options import Options
 
@@ -28,6 +28,8 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
     warn_of_dropped(reasons)
     remarks = sample_notes(structure.spanned, structure.mobility_groups(), sample.options)
     remarks += warn_of_exact_fit(sample.outcome.name, estimate.statistics, tol)
+    # Kept with the estimate, from which pooled and corrected records take their statistics.
+    estimate.statistics[OUTCOME_MEAN] = _outcome_mean(fit)
     return Record(
         method=fit.method,
         formula=sample.formula.text,
@@ -47,6 +49,13 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
         notes=(*remarks, *notes),
         frames=_aliases_of(fit) | indicator_frames(fit.explanatory),
     )
+
+
+def _outcome_mean(fit: Fit) -> float:
+    if isinstance(fit, LeastSquaresFit):  # which has summed it already
+        moments, outcome = fit.regression.basis.moments, fit.regression.outcome
+        return float(moments.shift[outcome] + moments.sums[outcome] / moments.weight)
+    return float(np.average(fit.sample.outcome.array(fit.sample.size), weights=fit.sample.weights))
 
 
 def _aliases_of(fit: Fit) -> dict[str, pd.DataFrame]:

@@ -4,17 +4,19 @@ Numbers are set flush right with phantoms for missing decimals, and stars and br
 So decimal points line up in any font, although `layout` only estimates the widths.
 """
 
+import unicodedata
 from collections.abc import Sequence
 from itertools import pairwise
 
 from hdfe_models.report import escape, metrics
 from hdfe_models.report.content import Content
-from hdfe_models.report.grid import Header, Row, spans
-from hdfe_models.report.layout import LANDSCAPE, PORTRAIT, SIZES, Block, Layout, Page, fit, paginate
+from hdfe_models.report.grid import Header, Row, has_groups, spans
+from hdfe_models.report.layout import LANDSCAPE, PORTRAIT, SIZES, SMALLEST, Block, Layout, Page, fit, paginate
 from hdfe_models.report.markup import Latex
 from hdfe_models.report.numbers import Cell, Number
 
 _SIZE_COMMANDS = dict(zip(SIZES, ("", r"\small", r"\footnotesize"), strict=True))
+_SIZE_COMMANDS[SMALLEST] = r"\fontsize{9}{11}\selectfont"
 _RAGGED = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
 _FLOATS_WAITING = 8  # LaTeX stops when too many floats wait for a page
 
@@ -87,7 +89,7 @@ def _box(layout: Layout, blocks: Sequence[Block], notes: Sequence[str], is_float
 
 def _notes(layout: Layout, notes: Sequence[str]) -> str:
     texts = (_breakable(note, layout.width) for note in notes)
-    return r"\footnotesize\raggedright\strut " + "\\par\n".join(texts)
+    return _SIZE_COMMANDS[layout.notes_size] + r"\raggedright\strut " + "\\par\n".join(texts)
 
 
 def _longtable(content: Content, layout: Layout) -> list[str]:
@@ -132,22 +134,31 @@ def _head(block: Block, width: str) -> list[str]:
     lines = [_across(_breakable(grid.title, block.width), width) + r" \\"] if grid.title else []
     lines.append(r"\toprule")
     for position, header in enumerate(grid.headers, 1):
-        lines.append(_header(block, header, is_ruled=position < len(grid.headers)))
+        lines.append(_header(block, header, is_ruled=position < len(grid.headers) and has_groups(header)))
     return [*lines, r"\midrule"] if grid.headers else lines
 
 
 def _header(block: Block, header: Header, is_ruled: bool) -> str:
     cells, rules = [], ""
     for text, start, stop in spans(header):
+        rules += rf" \cmidrule(lr){{{start + 1}-{stop}}}" if text and start and is_ruled else ""
         if stop == start + 1:
-            cells.append(_cell(block, text, start, "b"))
+            cells.append(_title(block, text, start))
             continue
         title = _wrapped(text, block.room(start, stop), "c", "b")
         if metrics.width(text) > 0.9 * sum(block.widths[start:stop]):  # TeX would widen the last column alone
             title = rf"\makebox[0pt]{{{title}}}"
         cells.append(rf"\multicolumn{{{stop - start}}}{{c}}{{{title}}}")
-        rules += rf" \cmidrule(lr){{{start + 1}-{stop}}}" if text and is_ruled else ""
     return " & ".join(cells) + r" \\" + rules
+
+
+def _title(block: Block, text: str, position: int) -> str:
+    """Over numbers it holds the column to its width, on a page without the widest cell too."""
+    point, width = block.points[position], block.widths[position]
+    is_loose = point.before and width > max(point.before + point.after, metrics.width(text)) + 0.5
+    if text and is_loose and block.grid.align[position] == "c":
+        return rf"\multicolumn{{1}}{{c}}{{\makebox[{_em(width)}]{{{escape.latex(text)}}}}}"
+    return _cell(block, text, position, "b")
 
 
 def _body(block: Block, width: str, unbroken: bool = False) -> list[str]:
@@ -173,7 +184,10 @@ def _with_labels_run_on(section: list[Row], room: float) -> list[Row]:
         if len(row) > 1 and following[0] == "" and isinstance(label, str) and not isinstance(label, Latex):
             first, *rest = metrics.lines(label, room)
             if rest:
-                row[0], following[0] = first, escape.one_line(label).removeprefix(first).lstrip()
+                row[0], following[0] = (
+                    first,
+                    unicodedata.normalize("NFC", escape.one_line(label)).lstrip(" ").removeprefix(first).lstrip(),
+                )
     return rows
 
 

@@ -2,13 +2,18 @@
 
 from hdfe_models.report import escape, metrics
 from hdfe_models.report.content import Content
-from hdfe_models.report.grid import Row, entries_of, spans
+from hdfe_models.report.grid import Row, entries_of, has_groups, spans
 from hdfe_models.report.layout import LANDSCAPE, PORTRAIT, SIZES, Block, fit, paginate
 from hdfe_models.report.numbers import Cell, Number
 
 _SIDES = {"l": "left", "c": "center", "r": "right"}
 _HEAVY, _LIGHT = "table.hline(stroke: 0.08em)", "table.hline(stroke: 0.05em)"
 _ROW_GAP, _RULE_GAP = 0.28, 0.5  # ems
+# Sets a number with its decimal point at a fixed place. The negative padding keeps a wider font from wrapping it.
+_POINT = (
+    "  let point(before, after, head, number) = context block(width: before + after, align(left,",
+    "    pad(left: before - measure(head).width, right: -9em, number)))",
+)
 
 
 def as_typst(content: Content, *, landscape: bool) -> str:
@@ -21,11 +26,12 @@ def as_typst(content: Content, *, landscape: bool) -> str:
         f'  set text(size: {layout.size / SIZES[0]:.3f}em, number-width: "tabular", hyphenate: false)',
         "  set par(justify: false, first-line-indent: 0pt, leading: 0.5em, spacing: 0.6em)",
         "  set align(left)",
+        *_POINT,
     ]
     for block in layout.blocks:
         lines += [f"  block(sticky: true, above: 1em, {_text(block.grid.title, block.width)})"] * bool(block.grid.title)
         lines += ["  table(", *(f"    {argument}," for argument in _arguments(block)), "  )"]
-    lines += [f"  set text(size: {SIZES[-1] / layout.size:.3f}em)"] if content.notes else []
+    lines += [f"  set text(size: {layout.notes_size / layout.size:.3f}em)"] if content.notes else []
     lines += [f"  par({_text(note, layout.width)})" for note in content.notes]
     source = "\n".join([*lines, "})"])
     if content.caption or content.label:
@@ -50,7 +56,7 @@ def _arguments(block: Block) -> list[str]:
     for position, header in enumerate(grid.headers, 1):
         for text, start, stop in spans(header):
             side = "center" if stop > start + 1 else _SIDES[grid.align[start]]
-            is_ruled = text and stop > start + 1 and position < len(grid.headers)
+            is_ruled = text and start and has_groups(header) and position < len(grid.headers)
             rule = f", stroke: (bottom: 0.03em), inset: (bottom: {_RULE_GAP}em)" if is_ruled else ""
             title = _text(text, block.room(start, stop))
             head.append(f"table.cell(colspan: {stop - start}, align: {side} + bottom{rule}, {title})")
@@ -78,16 +84,13 @@ def _cell(block: Block, cell: Cell, position: int) -> str:
     if isinstance(cell, str):
         return _text(cell, block.widths[position])
     if not block.grid.on_point(cell, position):
-        return f"[#{_number(cell)}]"
-    head, decimals, tail = cell.parts()
+        return f"pad(x: -2em, {_number(cell)})" if block.grid.align[position] == "c" else _number(cell)
     point = block.points[position]
-    before = f"box(width: {point.before:.2f}em, align(right, {_number(Number(head))}))"
-    after = f"box(width: {point.after + 0.05:.2f}em, align(left, {_number(Number(decimals + tail, cell.stars))}))"
-    return f"[#{before}#{after}]"
+    return f"point({point.before:.2f}em, {point.after:.2f}em, {_number(Number(cell.parts()[0]))}, {_number(cell)})"
 
 
 def _number(number: Number) -> str:
-    return f"box({escape.typst(escape.typeset(number.text) + number.stars)})"
+    return escape.typst(escape.typeset(number.text) + number.stars)
 
 
 def _text(text: str, room: float) -> str:

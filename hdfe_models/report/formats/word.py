@@ -5,8 +5,8 @@ from typing import Any
 from hdfe_models.errors import MissingDependencyError
 from hdfe_models.report import escape
 from hdfe_models.report.content import Content
-from hdfe_models.report.grid import Row, entries_of, spans
-from hdfe_models.report.layout import LANDSCAPE, PORTRAIT, SIZES, Block, Layout, fit
+from hdfe_models.report.grid import Row, entries_of, has_groups, spans
+from hdfe_models.report.layout import LANDSCAPE, PORTRAIT, SIZES, Block, Layout, fit, paginate
 from hdfe_models.report.numbers import Cell, Number
 
 try:
@@ -27,7 +27,9 @@ _HEAVY, _LIGHT = 8, 4  # eighths of a point
 def as_docx(content: Content, document: Any, *, landscape: bool) -> Any:
     if document is None:
         document = _new_document(landscape)
-    layout = fit(content.grids, content.notes, LANDSCAPE if landscape else PORTRAIT)
+    page = LANDSCAPE if landscape else PORTRAIT
+    layout = fit(content.grids, content.notes, page)
+    on_one_page = len(paginate(layout, content.caption, content.notes, page)) == 1
     section = document.sections[-1]
     line = (section.page_width - section.left_margin - section.right_margin) / Pt(1)
     width = line if layout.is_full else min(layout.width * layout.size, line)
@@ -47,9 +49,9 @@ def as_docx(content: Content, document: Any, *, landscape: bool) -> Any:
     for position, block in enumerate(layout.blocks):
         if block.grid.title or position:  # Word joins tables that no paragraph parts
             paragraph(block.grid.title, layout.size, before=6 * bool(block.grid.title), after=2, is_title=True)
-        _add_table(document, block, layout, width)
+        _add_table(document, block, layout, width, on_one_page)
     for position, note in enumerate(content.notes or [""]):
-        paragraph(note, SIZES[-1], before=0 if position else 4, after=0, is_title=False)
+        paragraph(note, layout.notes_size, before=0 if position else 4, after=0, is_title=False)
     return document
 
 
@@ -66,7 +68,7 @@ def _new_document(landscape: bool) -> Any:
     return document
 
 
-def _add_table(document: Any, block: Block, layout: Layout, width: float) -> None:
+def _add_table(document: Any, block: Block, layout: Layout, width: float, on_one_page: bool) -> None:
     grid, last = block.grid, len(block.widths) - 1
     points_per_em = width / block.width
     # Each gap is shared by the columns on its two sides.
@@ -108,13 +110,20 @@ def _add_table(document: Any, block: Block, layout: Layout, width: float) -> Non
         rows.append(add_row(list(spans(header)), is_header=True, stays_with_next=True))
         if position == 1:
             _rule(rows[0], "top", _HEAVY)
-        titled = [cell for cell, (text, span) in zip(rows[-1], header, strict=True) if text and span > 1]
-        _rule(rows[-1] if position == len(grid.headers) else titled, "bottom", _LIGHT)
+        if position == len(grid.headers):
+            _rule(rows[-1], "bottom", _LIGHT)
+        elif has_groups(header):
+            for cell in filter(lambda cell: cell.text, rows[-1][1:]):
+                _underline(cell.paragraphs[0])
     sections = list(filter(None, grid.sections))
     for section in sections:
         for entry in entries_of(section):
             for row in entry:
-                rows.append(add_row(_placed(row, last + 1), is_header=False, stays_with_next=row is not entry[-1]))
+                stays = on_one_page or row is not entry[-1]
+                rows.append(add_row(_placed(row, last + 1), is_header=False, stays_with_next=stays))
+                if row is not entry[0] and row[0] == "":  # a long label goes on beside the error
+                    above = rows[-2][0]._tc
+                    above.vMerge, rows[-1][0]._tc.vMerge = above.vMerge or "restart", "continue"
                 if len(rows) == 1:
                     _rule(rows[0], "top", _HEAVY)
         _rule(rows[-1], "bottom", _HEAVY if section is sections[-1] else _LIGHT)
@@ -125,8 +134,11 @@ def _placed(row: Row, columns: int) -> list[tuple[Cell, int, int]]:
 
 
 def _write(paragraph: Any, cell: Cell, size: float, stays_with_next: bool) -> Any:
-    run = paragraph.add_run(escape.typeset(cell.text) + cell.stars if isinstance(cell, Number) else escape.plain(cell))
+    run = paragraph.add_run(escape.typeset(cell.text) if isinstance(cell, Number) else escape.plain(cell))
     run.font.size = Pt(size)
+    if isinstance(cell, Number) and cell.stars:
+        stars = paragraph.add_run(cell.stars).font
+        stars.size, stars.superscript = Pt(size), True
     spacing = paragraph.paragraph_format
     spacing.space_before, spacing.space_after, spacing.first_line_indent = Pt(1), Pt(1), Pt(0)
     spacing.line_spacing, spacing.keep_with_next = Pt(1.15 * size), stays_with_next
@@ -139,6 +151,13 @@ def _rule(cells: list[Any], edge: str, weight: int) -> None:
         if (borders := properties.find(qn("w:tcBorders"))) is None:
             borders = properties.insert_element_before(_element("tcBorders"), "w:vAlign")
         _child(borders, edge, val="single", sz=weight, color="auto")
+
+
+def _underline(paragraph: Any) -> None:
+    """A paragraph's border, unlike a cell's, can stop short of its neighbour's."""
+    paragraph.paragraph_format.left_indent = paragraph.paragraph_format.right_indent = Pt(4)
+    borders = paragraph._p.get_or_add_pPr().insert_element_before(_element("pBdr"), "w:tabs", "w:spacing")
+    _child(borders, "bottom", val="single", sz=_LIGHT, space=1, color="auto")
 
 
 def _element(tag: str, **attributes: object) -> Any:
