@@ -211,6 +211,18 @@ def test_what_is_not_offered_is_refused(df):
     assert not any(hasattr(res, name) for name in ("rsquared", "scale", "gelbach", "bias_correct"))
 
 
+def test_errors_over_time_and_lags(df):
+    model = hm.model("poisson(y) ~ x + L(y) | worker", df, panel=("worker", "year"))
+    res = model.fit(cov_type="hac-panel", cov_kwds={"maxlags": 1})
+    used = df.assign(lag=df.sort_index().groupby("worker").y.shift())[res.sample.mask]
+    influence = dense_poisson.Poisson(used.y, used[["x", "lag"]], dense.dummies(used, "worker")).influence
+    worker, year = used.worker.to_numpy(), used.year.to_numpy()
+    kernel = (worker[:, None] == worker) * np.maximum(1 - np.abs(year[:, None] - year) / 2, 0)
+    expected = np.sqrt((influence @ kernel @ influence.T).diagonal())
+    np.testing.assert_allclose(res.bse / res.bse["x"], expected / expected[0], rtol=1e-6)
+    assert "Nickell" in res.summary().as_text()
+
+
 def test_tables_files_and_pickles(df, tmp_path):
     res = hm.model(TWO_WAY, df, offset="np.log(hours)").fit(cluster="worker")
     res.save(tmp_path / "counts.hdfe")

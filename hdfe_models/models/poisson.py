@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.dynamics.model import has_dynamic_bias
 from hdfe_models.core.linalg import dot
 from hdfe_models.core.progress import Progress
 from hdfe_models.errors import UnsupportedError, check_choice, counted, warn
@@ -111,6 +112,8 @@ def _notes(fit: PoissonFit) -> list[str]:
         f"{role.capitalize()}: {given if isinstance(given, str) else 'given'}."
         for role, given in options_of(fit.sample).offsets.items()
     ]
+    if has_dynamic_bias(fit):
+        notes.append("With a lagged outcome and unit effects, the slopes are biased in short panels (Nickell bias).")
     outcome = fit.outcome()
     if (outcome != np.round(outcome)).any():
         notes.append("The outcome is no count, so the log-likelihood, deviance and pseudo R² depend on its units.")

@@ -39,7 +39,7 @@ STATISTICS = {
 
 
 def statistic(name: str, value: float, digits: int = 3) -> Number:
-    if name in ("llf", "aic", "bic"):
+    if name in ("llf", "aic", "bic", "deviance"):
         return Number(fixed(value, 1))
     if name == "nobs":
         return count(value)

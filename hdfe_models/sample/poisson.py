@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_models.core.groups import Groups, components
-from hdfe_models.core.runtime import in_parallel
+from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.errors import DataError, counted
 from hdfe_models.sample.expressions import Scope
@@ -65,26 +65,39 @@ def _read_offset(role: str, given: Any, scope: Scope, rows: Bools) -> tuple[str,
 
 def _drop_separated(is_positive: Bools, selection: Selection, effects: Sequence[Groups]) -> int:
     """The zeros that one effect separates, or else a pair of effects. The fit itself finds any others."""
-    positive, zeros = np.flatnonzero(selection.alive & is_positive), np.flatnonzero(selection.alive & ~is_positive)
-    if not len(positive):
+    positive = selection.alive & is_positive
+    if not positive.any():
         raise DataError("The outcome is zero in every row that is left, so no mean can be fitted. Check the outcome.")
+    zeros = np.flatnonzero(selection.alive & ~is_positive)
     if not len(zeros) or not effects:
         return 0
-    tied, bounded = ([Groups(groups.codes[rows], groups.size) for groups in effects] for rows in (positive, zeros))
-    doomed = np.any([(one.counts() == 0)[two.codes] for one, two in zip(tied, bounded, strict=True)], axis=0)
+    by_effect = in_parallel(
+        lambda groups: _in_empty_levels(groups.codes, groups.size, positive, zeros), effects, len(positive)
+    )
+    doomed = np.any(by_effect, axis=0)
     if not doomed.any() and len(effects) > 1:
-
-        def by_pair(pair: tuple[int, int]) -> Ints:
-            return _between_clusters(tied[pair[0]], tied[pair[1]], bounded[pair[0]].codes, bounded[pair[1]].codes)
-
-        ranked = sorted(range(len(effects)), key=lambda position: -effects[position].size)
-        doomed[np.concatenate(in_parallel(by_pair, combinations(ranked, 2), len(positive)))] = True
+        ranked = sorted(effects, key=lambda groups: -groups.size)
+        split = in_parallel(
+            lambda groups: (Groups(groups.codes[positive], groups.size), groups.codes[zeros]), ranked, len(positive)
+        )
+        by_pair = in_parallel(lambda pair: _between_clusters(*pair[0], *pair[1]), combinations(split, 2), len(positive))
+        doomed[np.concatenate(by_pair)] = True
     lost = selection.drop(zeros[doomed], SEPARATED)
     selection.require_rows()
     return lost
 
 
-def _between_clusters(left: Groups, right: Groups, left_of_zeros: Ints, right_of_zeros: Ints) -> Ints:
+@kernel
+def _in_empty_levels(codes: Ints, size: int, positive: Bools, zeros: Ints) -> Bools:
+    """For each of the zeros, whether its level has no positive row."""
+    is_empty = np.ones(size, np.bool_)
+    for row in range(len(codes)):
+        if positive[row]:
+            is_empty[codes[row]] = False
+    return is_empty[codes[zeros]]
+
+
+def _between_clusters(left: Groups, left_of_zeros: Ints, right: Groups, right_of_zeros: Ints) -> Ints:
     """The zeros whose index falls as a whole cluster of levels shifts, one effect up and the other down.
 
     Positive rows tie levels into clusters. A zero between two clusters bounds their gap on one side, so its index is
