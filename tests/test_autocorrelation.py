@@ -162,3 +162,11 @@ def test_dask_refuses(df):
     for ask in (lambda: model.fit(cov_type="hac-panel"), lambda: model.fit().get_robustcov_results("hac-groupsum")):
         with pytest.raises(NotImplementedError, match="hac-"):
             ask()
+
+
+def test_poisson_matches_dense_algebra(df):
+    counts = df.assign(y=np.random.default_rng(0).poisson(np.exp(1 + df.x / 2)))
+    res = hm.model("poisson(y) ~ x | i", counts, panel=PANEL).fit(cov_type="hac-panel", cov_kwds={"maxlags": 3})
+    mean = res.fittedvalues
+    working = counts.assign(y=np.log(mean) + counts.y / mean - 1, w=mean)
+    np.testing.assert_allclose(res.cov_params(), dense(working, "hac-panel", 3, "y", ["x"], ["x"]), rtol=1e-6)

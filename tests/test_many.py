@@ -223,3 +223,11 @@ def test_one_model_points_to_fit_many(df):
         return 2 * values
 
     assert hm.model("y1 ~ sw(x) | i", df).exog_names == ["sw(x)"]
+
+
+def test_a_familys_own_keywords_reach_it(df):
+    fits = hm.fit_many("poisson(sw(n, t)) ~ x | j", df, split="female", exposure="w", cluster="j")
+    assert_same(
+        fits["poisson(t), female=1"],
+        hm.model("poisson(t) ~ x | j", df, subset="female == 1", exposure="w").fit(cluster="j"),
+    )

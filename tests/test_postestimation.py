@@ -81,6 +81,8 @@ def test_predictions_that_are_not_defined(df, res):
         res.get_prediction()
     with pytest.raises(NotImplementedError, match="Use predict"):
         hm.model("censored(y, upper=6) ~ x", df).fit("tobit").get_prediction()
+    with pytest.raises(NotImplementedError, match="Use predict"):
+        hm.model("poisson(t) ~ x", df).fit().get_prediction()
     new = pd.DataFrame({"x": [1, np.nan, 2], "g": ["a", "a", "new"]})
     with pytest.warns(hm.HDFEWarning, match="unseen category"):
         frame = hm.model("y ~ g + [x ~ I(x**2)]", df).fit().get_prediction(new).summary_frame()
