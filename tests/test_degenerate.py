@@ -69,6 +69,7 @@ def test_an_exact_fit_warns(outcome, path):
 
 
 @pytest.mark.parametrize("method", ["cmd", "feiv"])
+@pytest.mark.filterwarnings("ignore:.*has only 7 clusters")
 def test_an_exact_fit_warns_under_other_methods(method):
     df = panel().assign(firm=lambda d: (d.worker + d.t // 2 * (d.worker % 3 == 0)) % 7, y=lambda d: 0.3 * d.x + d.d / 7)
     with pytest.warns(hm.HDFEWarning, match="fits y exactly"):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hdfe_models as hm
+from benchmarks.registers import errors, register
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +35,43 @@ def test_clustered_mover_stayer_test_is_the_wald_test_of_an_interaction(df):
 def test_feiv_clusters_by_worker_and_firm(df):
     model = hm.model("lnw ~ x + female | worker:firm", df)
     np.testing.assert_allclose(model.fit("feiv").bse, model.fit("feiv", cluster=["worker", "firm"]).bse)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "said"),
+    [
+        ({"cov_type": "HC1"}, "share their worker or firm"),
+        ({"cov_type": "nonrobust"}, "share their worker or firm"),
+        ({"cluster": "worker"}, "share their firm"),
+        ({"cluster": "age"}, "the rows of a spell"),
+    ],
+)
+def test_feiv_says_which_spells_its_errors_take_as_independent(df, keywords, said):
+    res = hm.model("lnw ~ x + female | worker:firm", df).fit("feiv", **keywords)
+    assert said in " ".join(res.summary().as_text().split())
+    assert "as independent" not in " ".join(res.get_robustcov_results(cluster=["worker", "firm"])._record.notes)
+    assert "as independent" not in " ".join(hm.model("lnw ~ x | worker:firm", df).fit("feiv", **keywords)._record.notes)
+
+
+def test_feiv_counts_the_effective_clusters_of_a_firms_trait():
+    rng = np.random.default_rng(0)
+    panel = register(rng, workers=500, firms=60, rows=(3, 3), move=0, sorting=0)
+    panel["trait"] = rng.normal(size=60)[panel.firm]
+    panel["y"] = panel.theta + panel.psi + errors(rng, panel)
+    printed = " ".join(hm.model("y ~ trait | worker:firm", panel).fit("feiv").summary().as_text().split())
+
+    # Spells of equal length make it least squares on their means.
+    spells = panel.groupby("worker")[["y", "trait", "firm"]].mean()
+    design = np.c_[np.ones(len(spells)), spells.trait]
+    influence = np.linalg.pinv(design)
+    residual = spells.y.to_numpy() - design @ influence @ spells.y.to_numpy()
+    members = [np.flatnonzero(spells.firm == firm) for firm in spells.firm.unique()]
+    pairs = [np.outer(residual[rows], residual[rows])[np.triu_indices(len(rows), 1)] for rows in members]
+    shared, total = np.mean([each.mean() for each in pairs if len(each)]), residual @ residual / (len(spells) - 2)
+    parts = np.array(
+        [influence[1, rows] @ (shared + (total - shared) * np.eye(len(rows))) @ influence[1, rows] for rows in members]
+    )
+    assert f"count as {parts.sum() ** 2 / (parts @ parts):.1f} for trait" in printed
 
 
 def test_mover_stayer_test_follows_a_change_of_covariance(df):

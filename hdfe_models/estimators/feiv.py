@@ -14,9 +14,11 @@ takes two regressions. With bars for spell `means`, and `totals` the spells' wei
 An error in β moves γ by -feedback times it, where `feedback` is the between regression's slopes for X̄.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from hdfe_models.core.linalg import dot
+from hdfe_models.core.linalg import combine, dot
 from hdfe_models.core.types import Floats, or_ones
 from hdfe_models.errors import DataError
 from hdfe_models.estimators.basis import ABSORBED, BASE_LEVEL, COLLINEAR, Bases, project
@@ -29,7 +31,17 @@ from hdfe_models.solver.terms import Term
 _MOST_DUMMIES = 500
 
 
-def spell_iv(columns: Floats, bases: Bases, solver: Solver, nobs: int) -> Estimate:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpellEstimate(Estimate):
+    """With what each spell does to each coefficient, as (coefficients, spells)."""
+
+    spell: Term
+    variance_parts: Floats  # of the classical variance
+    loadings: Floats  # on the spell's mean outcome; zero for a regressor that varies within spells
+    spell_residual: Floats
+
+
+def spell_iv(columns: Floats, bases: Bases, solver: Solver, nobs: int) -> SpellEstimate:
     """The solver's first term is the spell. The others vary within spells, and enter as dummies."""
     spell, *others = solver.terms
     dummies = _dummies(others, columns.shape[1])
@@ -59,7 +71,8 @@ def spell_iv(columns: Floats, bases: Bases, solver: Solver, nobs: int) -> Estima
     # The invariant slopes move against the varying ones by this much.
     feedback = second.bread @ (between[:-1] * precision) @ means[within.kept].T
     mix = np.block([[np.eye(len(within.kept)), np.zeros(feedback.T.shape)], [-feedback, np.eye(len(feedback))]])
-    spell_scores = (between[:-1] * precision * second.residual(between) / totals)[:, groups.codes]
+    spell_residual = second.residual(between)
+    spell_scores = (between[:-1] * precision * spell_residual / totals)[:, groups.codes]
     scores = np.concatenate([within.bread @ columns[:-1] * residual, second.bread @ spell_scores])
     classical = np.zeros(mix.shape)
     split = len(within.kept)
@@ -69,7 +82,15 @@ def spell_iv(columns: Floats, bases: Bases, solver: Solver, nobs: int) -> Estima
     shown = [position for position in np.argsort(source) if source[position] >= 0]
     kept = source[shown].tolist()
     statistics.pop("llf")
-    return Estimate(
+    loadings = mix[shown, split:] @ second.bread @ between[:-1] * precision
+    variance_parts = loadings**2 / precision
+    for parts, on_columns in zip(variance_parts, mix[shown, :split] @ within.bread, strict=True):
+        parts += scale * groups.sums(combine(on_columns, columns[:-1]) ** 2, weights)
+    return SpellEstimate(
+        spell=spell,
+        variance_parts=variance_parts,
+        loadings=loadings,
+        spell_residual=spell_residual,
         kept=kept,
         dropped={
             column: BASE_LEVEL if column in bases else COLLINEAR

@@ -9,6 +9,7 @@ import pandas as pd
 from hdfe_models.analysis.clusters.effective import FEW_EFFECTIVE
 from hdfe_models.analysis.covariance.estimator import cluster_notes, estimator_for
 from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.covariance.spells import INDEPENDENT_SPELLS
 from hdfe_models.errors import warn
 from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import Fit, LeastSquaresFit, warn_of_dropped
@@ -106,7 +107,8 @@ def sample_notes(spanned: Mapping[str, str], mobility_groups: int, options: Opti
 def with_covariance(record: Record, fit: Fit, request: Request) -> Record:
     estimator = estimator_for(fit, request)
     covariance, meat = estimator(fit.estimate.sandwich, len(record.names))
-    notes = tuple(note for note in record.notes if not note.startswith(FEW_EFFECTIVE))  # of another covariance
+    outdated = (FEW_EFFECTIVE, INDEPENDENT_SPELLS)  # notes on another covariance
+    notes = tuple(note for note in record.notes if not note.startswith(outdated))
     record = replace(record, covariance=covariance, notes=notes)
     if (instrumented := fit.first_stages()) is not None:
         regressions, sandwich_of = instrumented

@@ -42,7 +42,10 @@ def effective_counts(
 
 
 def few_cluster_notes(
-    counts: Mapping[str, Mapping[int, float]], sizes: Mapping[str, int], names: Sequence[str]
+    counts: Mapping[str, Mapping[int, float]],
+    sizes: Mapping[str, int],
+    names: Sequence[str],
+    remedy: str = FEW_CLUSTERS_REMEDY,
 ) -> list[str]:
     """A note for each cluster variable in doubt, and a warning too where coverage suffers badly."""
     notes = []
@@ -52,7 +55,7 @@ def few_cluster_notes(
         if fewest < _DOUBTFUL:
             notes.append(
                 f"{FEW_EFFECTIVE}the {sizes[variable]:,} clusters of {variable} count as {fewest} for "
-                f"{names[position]}, so clustered errors may be too small. {FEW_CLUSTERS_REMEDY}"
+                f"{names[position]}, so clustered errors may be too small. {remedy}"
             )
         if fewest < _TOO_FEW and sizes[variable] >= FEW_CLUSTERS:  # fewer have had their warning
             warn(notes[-1])

@@ -10,8 +10,10 @@ from hdfe_models.analysis.clusters.jackknife import jackknife_covariance
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, row_slack
 from hdfe_models.analysis.covariance.over_time import estimator_over_time
 from hdfe_models.analysis.covariance.request import Request
+from hdfe_models.analysis.covariance.spells import spell_notes
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError
+from hdfe_models.estimators.feiv import SpellEstimate
 from hdfe_models.fits.base import Fit, LeastSquaresFit
 from hdfe_models.inference.covariance import (
     OVER_TIME,
@@ -79,7 +81,9 @@ def _jackknife(fit: Fit, request: Request) -> Estimator:
 
 
 def cluster_notes(fit: Fit, request: Request, names: Sequence[str]) -> list[str]:
-    """Of too few effective clusters, for least squares and 2SLS."""
+    """Of too few effective clusters, for least squares, 2SLS and spell FEIV."""
+    if isinstance(fit.estimate, SpellEstimate) and names:
+        return spell_notes(fit.estimate, fit.sample, request.clusters(fit.sample), names)
     if request.kind != "cluster" or not names:
         return []
     if isinstance(fit, LeastSquaresFit):
