@@ -102,6 +102,7 @@ def test_the_profile_sums_a_variables_terms(small, square):
         ("censored(lnw, upper=cap) ~ L(lnw) | worker", "does not remove"),
         ("lnw ~ L(lnw) | re(worker)", "correlated with re(worker)"),
         ("lnw ~ L(lnw) | worker + re(job)", "linear model's bias_correct()"),
+        ("censored(lnw, upper=cap) ~ L(lnw) | worker", "enters as recorded"),
         ("censored(lnw, upper=cap) ~ L(x) | worker", None),
         ("lnw ~ L(lnw) | re(job)", None),
     ],

@@ -8,9 +8,15 @@ _LINEAR_REMEDY = "The linear model's bias_correct() removes it, with all effects
 
 
 def censored_lag_notes(fit: Fit) -> list[str]:
-    if not has_dynamic_bias(fit):
-        return []
-    return [_NICKELL + "bias_correct() does not remove that bias from a censored model."]
+    notes = []
+    if has_dynamic_bias(fit):
+        notes.append(_NICKELL + "bias_correct() does not remove that bias from a censored model.")
+    if outcome_lags(fit) and fit.estimate.statistics["censored_share"]:
+        notes.append(
+            "The lagged outcome enters as recorded, and is not completed. If it is the latent outcome that persists, "
+            "a lag that is cut at the limit biases the slopes."
+        )
+    return notes
 
 
 def random_effects_lag_notes(fit: Fit) -> list[str]:
