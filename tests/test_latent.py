@@ -113,6 +113,44 @@ def test_any_effects_limits_and_weights(terms, limits, keywords):
     np.testing.assert_allclose(ours.cov, wanted.cov, atol=0.03 * wanted.variance)
 
 
+def test_a_firms_years_share_its_effect():
+    """Most of these firm-years hold a few rows, so a prior that took them as unrelated would shrink them."""
+    censored, uncensored = fits(panel(3000, 200), "x | worker + firm:year", keep="connected")
+    ours, wanted = censored.variance_decomposition(imputations=3), uncensored.variance_decomposition()
+    assert ours.cov["firm:year"]["firm:year"] == pytest.approx(wanted.cov["firm:year"]["firm:year"], rel=0.05)
+    assert ours.corr.worker["firm:year"] == pytest.approx(wanted.corr.worker["firm:year"], abs=0.015)
+
+
+def test_firm_effects_are_normal_about_a_given_trait(monkeypatch):
+    """The prior's variance is what the trait leaves. About one mean for all firms it would be three times that."""
+    df = panel(3000, 200)
+    df = df.assign(elite=1.0 * (df.firm % 4 == 0)).eval("y = y + 0.6 * elite")
+    censored, uncensored = fits(df.assign(cap=df.y.quantile(0.7)).sample(frac=1, random_state=0))
+    variances, draw_prior = [], EffectSampler.draw_prior
+
+    def recorded(sampler, rng):
+        draw_prior(sampler, rng)
+        variances.append(sampler.variances[0])
+
+    monkeypatch.setattr(EffectSampler, "draw_prior", recorded)
+    ours, wanted = censored.variance_decomposition(given="elite"), uncensored.variance_decomposition()
+    assert np.mean(variances[-30:]) == pytest.approx(df.groupby("firm").psi.first().var(), rel=0.25)
+    assert ours.corr.worker.firm == pytest.approx(wanted.corr.worker.firm, abs=0.04)
+
+
+def test_covariates_of_the_same_name_and_sum_get_their_own_draws():
+    df = panel(600, 20)
+    censored, _ = fits(df, censored_levels="prior")
+    for shift in (100, 0):  # noqa: B007
+        latest = censored.impute(1, given="np.roll(college, shift)")
+    np.testing.assert_allclose(latest, fits(df, censored_levels="prior")[0].impute(1, given="college"), atol=1e-6)
+
+
+def test_one_imputation_says_that_its_errors_are_too_small():
+    with pytest.warns(hm.HDFEWarning, match="One imputation"):
+        fits(panel(600, 20))[0].regress_effects("worker", "college", imputations=1)
+
+
 def test_cells_have_their_own_variances():
     df = panel()
     df = df.assign(y=df.y + df.east * (df.noise - 0.3))

@@ -1,5 +1,6 @@
 """A censored sample as completed outcomes, and as the least-squares fits of those."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,6 +31,8 @@ from hdfe_models.solver.structure import Structure
 from hdfe_models.solver.terms import Term
 
 _MOST_COPIES, _MOST_CELLS, _FEWEST_UNCENSORED = 10**8, 200, 20
+_TRAIT_SHARE = 0.8  # of a covariate's variance that must lie between levels, for it to describe them
+_LEVELS_PER_TRAIT = 3
 _UNLINKED_SHARE = 0.1  # of the rows; beyond it the note becomes a warning
 
 
@@ -87,7 +90,8 @@ class LatentOutcomes:
         if imputing.given:
             columns += covariate_columns(self.sample, imputing.given, option="given")
         columns = sorted({column.name: column for column in columns}.values(), key=lambda column: column.name)
-        key = (imputing.by, imputing.seed, *((column.name, column.array(self.sample.size).sum()) for column in columns))
+        contents = ((column.name, zlib.crc32(column.array(self.sample.size).tobytes())) for column in columns)
+        key = (imputing.by, imputing.seed, *contents)
         if key not in self._drawn or len(self._drawn[key].completions.hidden) < imputing.draws:
             model = self._model(columns, imputing.by)
             with Progress("Completing censored outcomes", show=imputing.progress) as bar:
@@ -103,6 +107,7 @@ class LatentOutcomes:
         cells = self._cells(by)
         named = {column.name: column for column in [*given, *sample.explanatory] if column.name not in self._separating}
         columns = sample.stack(self._informative([named[name] for name in sorted(named)]))
+        level_traits = self._level_traits(columns, workers, others)
         columns = np.vstack([columns, np.arange(1, cells.size)[:, None] == cells.codes]) if cells.size > 1 else columns
         traits = np.vstack([np.ones(workers.size), workers.groups.means(columns), np.log(workers.groups.counts())])
         sampling = None if sample.weights is None else sample.weights / sample.weights.mean()
@@ -126,10 +131,15 @@ class LatentOutcomes:
             cells=cells,
             sampling=sampling,
             keys=keys,
+            level_traits=level_traits,
         )
 
     def _terms(self) -> tuple[Term, list[Term]]:
-        """The effect that is integrated out, and the others. A match effect brings its two sides along."""
+        """The effect that is integrated out, and the others.
+
+        A crossed effect, such as a match or firm:year, brings its factors along. Without them the prior would take a
+        firm's years as unrelated, and shrink each towards the mean of all firms.
+        """
         sample, structure = self.sample, self._absorbing[0]
         intercepts = {term.name: term for term in terms_of(sample) if term.values is None}
         sides = [Term(name, sample.groups(name)) for name in sample.network[:2]]
@@ -140,8 +150,24 @@ class LatentOutcomes:
             intercepts.values(), key=lambda term: (not sides or term.name != sides[0].name, -term.size, term.name)
         )
         workers, *others = ranked or [Term("", Groups(np.zeros(sample.size, np.int32), 1))]
-        others.sort(key=lambda term: term.groups.within(workers.groups))  # or a match would take its firm's share
+        crossed = {effect.name: effect.factors for effect in sample.formula.effects if len(effect.factors) > 1}
+        factors = {name for term in [workers, *others] for name in crossed.get(term.name, ())}
+        others += [Term(name, sample.groups(name)) for name in sorted(factors - intercepts.keys())]
+        # The finer effects go last, or a match would take its firm's share.
+        others.sort(key=lambda term: (term.groups.within(workers.groups), term.name in crossed))
         return workers, others + [term for term in structure.slopes if term.values is not None and term.values.any()]
+
+    def _level_traits(self, columns: Floats, workers: Term, others: list[Term]) -> dict[str, Floats]:
+        """For each effect that crosses the workers, its levels' means of the covariates that describe them."""
+        by_term, centres, variances = {}, columns.mean(axis=1, keepdims=True), columns.var(axis=1)
+        for term in others if len(columns) else ():
+            if term.values is not None or term.groups.within(workers.groups):
+                continue
+            means = term.groups.means(columns) - centres
+            traits = means[means**2 @ term.groups.counts() >= _TRAIT_SHARE * self.sample.size * variances]
+            if 0 < _LEVELS_PER_TRAIT * len(traits) < term.size:
+                by_term[term.name] = self._standardised(np.vstack([np.ones(term.size), traits]))[1:]
+        return by_term
 
     def _cells(self, by: str | None) -> Groups:
         if by is None:
@@ -201,10 +227,11 @@ class LatentOutcomes:
         share = np.average(self._side != 0, weights=sample.weights)
         known = ", ".join(["the regressors", *drawn.covariates, "the other effects"])
         cells = f", with variances by {imputing.by}" if imputing.by else ""
+        use = "are combined by Rubin's rules" if imputing.draws > 1 else "is taken as data"
         return (
             f"The outcome is the latent one, over all {counted(sample.size, 'observation')}: {share:.1%} are censored. "
             f"{counted(imputing.draws, 'imputation')} (seed {imputing.seed}, after {drawn.completions.burn_in} sweeps) "
-            "are combined by Rubin's rules.",
+            f"{use}.",
             f"Beyond the limit, errors and effects are assumed normal given {known}{cells}. A heavier tail makes "
             "the variances too small, and a gap by any other covariate is understated: name it in given=.",
             *self._unlinked_notes(),

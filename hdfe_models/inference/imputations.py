@@ -13,12 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from hdfe_models.core.types import Floats
+from hdfe_models.errors import warn
 from hdfe_models.inference.covariance import Covariance
 
 
 def between_imputations(estimates: Floats) -> Floats:
     """(1 + 1/m) between, for one row of estimates per imputation."""
     count, deviations = len(estimates), estimates - estimates.mean(axis=0)
+    if count == 1:
+        warn("One imputation cannot show its own uncertainty, so the standard errors are too small. Use five or more.")
     return (1 + 1 / count) * deviations.T @ deviations / max(count - 1, 1)
 
 

@@ -155,7 +155,7 @@ class CensoredResults(EffectsResults[CensoredFit]):
         ----------
         draws, seed, progress
         given : str, optional
-            Covariates for the workers' prior, as in ``"female + C(educ)"``. Give all that you will study.
+            Covariates for the effects' priors, as in ``"female + C(educ)"``. Give all that you will study.
         by : str, optional
             A column whose cells each have their own means and variances.
 

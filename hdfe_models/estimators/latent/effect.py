@@ -12,8 +12,10 @@ gives a draw (Papandreou and Yuille 2010).
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from hdfe_models.core.draws import distinct, group_keys, standard_normals
+from hdfe_models.core.linalg import gram
 from hdfe_models.core.types import Floats
 from hdfe_models.estimators.latent.model import LatentModel, draw_variances
 from hdfe_models.estimators.latent.residuals import Residuals
@@ -65,6 +67,8 @@ class EffectSampler:
         self._floor = 1e-4 * variance / self._scale
         self.levels, self.sorting = np.zeros(term.size), 0.0
         self.means, self.variances = np.zeros(self._cells.size), np.full(self._cells.size, variance / self._scale)
+        self._traits, self._explained = model.level_traits.get(term.name), np.zeros(term.size)  # level_traits π
+        self._trait_precision = 1 / variance  # a weak prior on π
         self.by_worker = np.zeros(model.workers.size)  # ψ̄
         self._posterior: _Posterior | None = None
         self._precision = Precision(tol=1e-4 if len(model.keys) > _MANY_ROWS else 1e-9)
@@ -75,7 +79,7 @@ class EffectSampler:
         on_means = posterior.load * (left.level - prior) / posterior.variances.of_means
         normals = standard_normals(self._model.keys, *stream, 0)
         rhs = left.perturbed_score(self.term, normals, on_means, posterior.share, 1 / posterior.variances.of_errors)
-        rhs -= posterior.ridge * (self.levels - self.means[self._cells.codes])
+        rhs -= posterior.ridge * (self.levels - self._explained - self.means[self._cells.codes])
         rhs += np.sqrt(posterior.ridge) * standard_normals(self._keys, *stream, 1)
         step = posterior.system.solve_checked(rhs[:, None].copy(), self._precision)[:, 0]
 
@@ -88,19 +92,26 @@ class EffectSampler:
             stretch = 1 + float(np.clip(score / information + noise / np.sqrt(information), -0.5, 1))
             step = (stretch - 1) * self.levels
             self.levels += step
+            self._explained *= stretch
             self.means, self.sorting = stretch * self.means, (1 + self.sorting) / stretch - 1
             left.subtract_step(self.term, step, self.levels, self.by_worker)
         prior += self.sorting * self.by_worker
 
     def draw_prior(self, rng: np.random.Generator) -> None:
-        """μ and ω. One mean for all intercepts would only repeat the constant among the traits."""
-        counts = self._cells.totals(None)
+        """π, μ and ω. One mean for all intercepts would only repeat the constant among the traits."""
+        if self._traits is not None:
+            self._explained = self._draw_loadings(self._traits, rng) @ self._traits
+        counts, rest = self._cells.totals(None), self.levels - self._explained
         if self.term.values is not None or self._cells.size > 1:
-            self.means = self._cells.means(self.levels) + np.sqrt(self.variances / counts) * rng.normal(
-                size=len(counts)
-            )
-        squares = self._cells.sums((self.levels - self.means[self._cells.codes]) ** 2, self._informs)
+            self.means = self._cells.means(rest) + np.sqrt(self.variances / counts) * rng.normal(size=len(counts))
+        squares = self._cells.sums((rest - self.means[self._cells.codes]) ** 2, self._informs)
         self.variances = draw_variances(squares, self._cells.sums(self._informs), self._floor, rng)
+
+    def _draw_loadings(self, traits: Floats, rng: np.random.Generator) -> Floats:
+        weights = 1 / self.variances[self._cells.codes]
+        root = cholesky(gram(traits, weights) + self._trait_precision * np.eye(len(traits)))
+        mean = cho_solve((root, False), traits @ (weights * (self.levels - self.means[self._cells.codes])))
+        return mean + solve_triangular(root, rng.normal(size=len(traits)))
 
     def _current(self, variances: Variances, load: float) -> _Posterior:
         parameters = np.r_[variances.of_errors, variances.of_workers, load**2]

@@ -2,14 +2,15 @@
 
     y* = Xβ + θ[worker] + Σₖ ψₖ[level of k] + e       e ~ N(0, σ²)
     θ  = traits γ + Σₖ δₖ ψ̄ₖ + η                       η ~ N(0, τ²)
-    ψₖ = μₖ + ν                                        ν ~ N(0, ωₖ²)
+    ψₖ = μₖ + level_traitsₖ πₖ + ν                     ν ~ N(0, ωₖ²)
 
 ψ̄ₖ is a worker's mean of effect k, so δ lets better workers be in better firms. `traits` holds the workers' means of
-the regressors and of the given covariates. σ, τ, μ and ω may differ by cell. Only y* beyond a limit is hidden.
+the regressors and of the given covariates, and `level_traits` those of them that describe a level, such as a firm's
+industry. σ, τ, μ and ω may differ by cell. Only y* beyond a limit is hidden.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class LatentModel:
     cells: Groups
     sampling: Floats | None  # weights with mean one. They count in the parameters, not in a row's own draw
     keys: Keys
+    level_traits: Mapping[str, Floats] = field(default_factory=dict)  # by term: (traits, levels), with no constant
 
     def in_order_of_workers(self) -> tuple["LatentModel", Ints | slice]:
         """And where each of its censored rows stands among this model's."""
