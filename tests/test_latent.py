@@ -151,6 +151,25 @@ def test_one_imputation_says_that_its_errors_are_too_small():
         fits(panel(600, 20))[0].regress_effects("worker", "college", imputations=1)
 
 
+def test_gelbach_of_regressed_effects_follows_rubins_rules():
+    df = panel(600, 20)
+    censored, _ = fits(df, censored_levels="prior")
+    covariates, base = "college + lnsize", "`worker effect` ~ college"
+    parts = censored.regress_effects("worker", covariates, imputations=3).gelbach(base)
+    each = [
+        hm.model(f"filled ~ {TERMS}", df.assign(filled=column))
+        .fit()
+        .regress_effects("worker", covariates)
+        .gelbach(base)
+        for _, column in censored.impute(3, given=covariates).items()
+    ]
+    for estimate, error in (("contributions", "bse"), ("base_params", "base_bse"), ("change", "change_bse")):
+        values, within = (np.array([getattr(one, name) for one in each]) for name in (estimate, error))
+        np.testing.assert_allclose(getattr(parts, estimate), values.mean(axis=0), rtol=1e-5)
+        total = np.mean(within**2, axis=0) + 4 / 3 * values.var(axis=0, ddof=1)
+        np.testing.assert_allclose(getattr(parts, error) ** 2, total, rtol=1e-5)
+
+
 def test_cells_have_their_own_variances():
     df = panel()
     df = df.assign(y=df.y + df.east * (df.noise - 0.3))

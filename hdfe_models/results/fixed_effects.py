@@ -7,12 +7,14 @@ import pandas as pd
 
 from hdfe_models.analysis.gelbach.corrections import Resampling
 from hdfe_models.analysis.gelbach.decomposition import gelbach
+from hdfe_models.analysis.gelbach.imputations import pooled
 from hdfe_models.analysis.prediction.new_data import predict
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.inference.tests import HypothesisTest
 from hdfe_models.results.base import statistic
 from hdfe_models.results.dynamics import DynamicResults
 from hdfe_models.results.gelbach import GelbachDecomposition
+from hdfe_models.results.sources import Pooled
 
 
 class FixedEffectsResults(DynamicResults):
@@ -72,4 +74,9 @@ class FixedEffectsResults(DynamicResults):
         if cluster is not None:
             full = full.get_robustcov_results(cluster=cluster)
         resampling = Resampling.among(correction_keywords)
-        return GelbachDecomposition(**vars(gelbach(fit, base, groups, full._request, full.bse, resampling)))
+        settings = base, groups, full._request, full.bse, resampling
+        if isinstance(full._source, Pooled):
+            parts = pooled([gelbach(filled, *settings) for filled in full._source.imputations])
+        else:
+            parts = gelbach(fit, *settings)
+        return GelbachDecomposition(**vars(parts))
