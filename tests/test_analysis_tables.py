@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import hdfe_models as hm
 from hdfe_models.report.estimates import Estimate
@@ -64,7 +65,7 @@ def test_both_kinds_of_share_are_printed_and_defined():
 
 def test_slight_covariances_share_a_row_so_that_the_shares_still_sum_to_one():
     parts = fit().variance_decomposition(groups={"x": "x"}, observed={"worker": "female", "firm": "lnsales"})
-    panel = words(parts.summary()).split("Variance share")[1].split("Var(lnw)")[0]
+    panel = words(parts.summary()).split("Variance share")[1].split("Total variance")[0]
     assert "Other covariances" in panel
     assert sum(float(share) for share in re.findall(r"(-?\d+\.\d)%", panel)) == pytest.approx(100, abs=0.5)
     shown = hm.table([parts]).as_frame().loc["Corr(worker, firm)"].iloc[0]
@@ -77,6 +78,24 @@ def test_labels_reach_into_every_title():
         assert "Worker: observed" in words(table)
         assert not re.search(r"\b(lnw|worker|firm|late)\b", words(table))
     assert "Firms' share" in words(hm.table([parts], labels={"Share of firm": "Firms' share"}))
+
+
+def test_a_label_keeps_its_mathematics_inside_a_title():
+    labels = {"firm": hm.latex(r"$\psi_j$"), "lnw": hm.latex(r"$\log w$")}
+    for table in (hm.table([corrected()], labels=labels), corrected().summary(labels=labels)):
+        assert r"Var($\psi_j$)" in table.as_latex()
+        assert r"Cov($\log w$, part)" in table.as_latex()
+
+
+def test_completed_wages_are_called_latent():
+    df = hm.simulate(workers=300, firms=10)
+    res = hm.model("censored(lnw, upper=cap) ~ x | firm", df).fit("tobit")
+    parts = res.variance_decomposition(imputations=2)
+    assert "latent lnw" in parts.plot(Figure().subplots()).get_xlabel()
+    assert "latent lnw" in res.plot_profile("x", ax=Figure().subplots()).get_ylabel()
+    assert "Variance decomposition of latent lnw" in words(parts.summary())
+    text = words(hm.table([parts, hm.model("lnw ~ x | firm", df).fit().variance_decomposition()]))
+    assert re.findall(r"A share is Cov\((\w+)", text) == ["outcome"]
 
 
 def test_groups_are_columns_under_their_variable():

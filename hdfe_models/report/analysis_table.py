@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hdfe_models.errors import OptionError, check_choice
-from hdfe_models.report.estimates import Estimate, Labeller, Title, errors_note, shared_decimals, verbatim
+from hdfe_models.report.estimates import Estimate, Labeller, Title, errors_note, shared_decimals
 from hdfe_models.report.grid import Grid, Header, runs
+from hdfe_models.report.markup import join
 from hdfe_models.report.numbers import Cell
 from hdfe_models.report.table import Table
 
@@ -27,7 +28,7 @@ class Block:
     columns: Sequence[Column]
     over: Sequence[Title] = ()  # headings above its name
     on_request: Sequence[str] = ()  # the sections that only `stats` shows
-    definitions: Mapping[str, Title] = field(default_factory=dict)  # a note for each section that needs one
+    definitions: Mapping[str, Title] = field(default_factory=dict)  # notes by section, naming only the outcome
     errors_are: Title | None = None  # as in "clustered by firm"
     notes: Sequence[Title] = ()
     last: Sequence[Title] = ()  # rows that close their section, whatever other items add
@@ -60,7 +61,7 @@ def _as_block(content: Block | list[dict[str, Cell]]) -> Block:
     if isinstance(content, Block):
         return content
     sections = {
-        str(position): {verbatim(title): cell for title, cell in cells.items()}
+        str(position): {Title("{}", title): cell for title, cell in cells.items()}
         for position, cells in enumerate(content)
     }
     return Block(columns=[Column(sections=sections)])
@@ -95,8 +96,10 @@ def lay_out(
             has_errors |= any(lower)
 
     notes = [_errors_note(blocks, errors, alpha, label_of)] if errors and has_errors else []
-    definitions = (block.definitions[name] for name in chosen for block in blocks if name in block.definitions)
-    notes += [title.labelled(label_of) for title in dict.fromkeys(definitions)]
+    for name in chosen:
+        definitions = list({block.definitions[name]: None for block in blocks if name in block.definitions})
+        general = definitions[0].about("outcome") if len(definitions) > 1 else None
+        notes += [(general or definition).labelled(label_of) for definition in definitions[:1]]
     notes += _notes(blocks, names, label_of, with_kinds=bool(errors and has_errors))
     headers = _headers(blocks, by_block, names, label_of)
     return Grid(headers, [section for section in sections if section], "l" + "c" * len(columns)), notes
@@ -146,8 +149,9 @@ def _headers(
 
 
 def _errors_note(blocks: Sequence[Block], errors: str, alpha: float, label_of: Labeller) -> str:
-    kind, *others = {block.errors_are for block in blocks if block.errors_are} or [None]
-    return Title(errors_note(errors, alpha) + (", {}." if kind and not others else "."), kind or "").labelled(label_of)
+    kinds = {block.errors_are for block in blocks if block.errors_are}
+    kind = ", " + kinds.pop().labelled(label_of) if len(kinds) == 1 else ""
+    return errors_note(errors, alpha) + kind + "."
 
 
 def _notes(blocks: Sequence[Block], names: Sequence[str] | None, label_of: Labeller, with_kinds: bool) -> list[str]:
@@ -161,6 +165,6 @@ def _notes(blocks: Sequence[Block], names: Sequence[str] | None, label_of: Label
     paragraphs: dict[str, list[str]] = {}
     for note, positions in holders.items():
         is_common = len(positions) == len(blocks)
-        prefix = f"{', '.join(names[position] for position in positions)}: " if names and not is_common else ""
+        prefix = join(", ", [names[position] for position in positions]) + ": " if names and not is_common else ""
         paragraphs.setdefault(prefix, []).append(note.labelled(label_of))
-    return paragraphs.pop("", []) + [prefix + " ".join(texts) for prefix, texts in paragraphs.items()]
+    return paragraphs.pop("", []) + [prefix + join(" ", texts) for prefix, texts in paragraphs.items()]

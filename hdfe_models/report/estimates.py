@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtr, ndtri
 
+from hdfe_models.report.markup import join
 from hdfe_models.report.numbers import Number, decimal, fixed
 
 Labeller = Callable[[str], str]
@@ -24,9 +25,13 @@ class Title:
         whole = str(self)
         if self._template != "{}" and ":" not in whole and label_of(whole) != whole:  # a label for the whole title
             return label_of(whole)
-        return self._template.format(
-            *(name.labelled(label_of) if isinstance(name, Title) else label_of(name) for name in self._names)
-        )
+        names = [name.labelled(label_of) if isinstance(name, Title) else label_of(name) for name in self._names]
+        texts = self._template.split("{}")
+        return join("", [piece for pair in zip(texts, [*names, ""], strict=True) for piece in pair])
+
+    def about(self, name: str) -> "Title":
+        """The same text with this name in every place."""
+        return Title(self._template, *[name] * len(self._names))
 
     def __str__(self) -> str:
         return self._template.format(*self._names)
@@ -38,8 +43,15 @@ class Title:
         return hash(str(self))
 
 
-def verbatim(text: str) -> Title:
-    return Title(text.replace("{", "{{").replace("}", "}}"))
+class Verbatim(Title):
+    """Text that no label touches."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__("{}", text)
+        self._text = text
+
+    def labelled(self, label_of: Labeller) -> str:
+        return self._text
 
 
 @dataclass(frozen=True, kw_only=True)

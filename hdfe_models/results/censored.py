@@ -116,7 +116,7 @@ class CensoredResults(EffectsResults[CensoredFit]):
             (name, profile(other._fit("plot_profile"), other._record.covariance, variable, alpha, first.index[0]))
             for name, other in others.items()
         ]
-        return plots.profiles(curves, self._record.outcome, alpha, ax)
+        return plots.profiles(curves, f"latent {self._record.outcome}", alpha, ax)
 
     def predict(self, exog: Any = None, which: str = "latent") -> pd.Series:
         """Predict on new data, or on the sample.

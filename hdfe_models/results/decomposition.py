@@ -154,7 +154,7 @@ class VarianceDecomposition(Summarized):
         check_alpha(alpha)
         label_of = labeller(labels or {})
         grids, notes = self._tables.summary(digits, errors, alpha, label_of)
-        title = Title(f"Variance decomposition of {{}} ({_TITLES[self.correction]})", self.outcome)
+        title = Title(f"Variance decomposition of {{}} ({_TITLES[self.correction]})", self._tables.outcome)
         return Table(grids, title.labelled(label_of), notes=notes)
 
     def correlation_table(self, *, labels: Mapping[str, str] | None = None) -> Table:
@@ -173,7 +173,7 @@ class VarianceDecomposition(Summarized):
         shares, margins = {"Corrected": self.shares}, None
         if self._parts.plug_in is not None:
             shares = {"Plug-in": self._parts.plug_in.sum(axis=1) / self.variance} | shares
-        label = f"Share of the variance of {self.outcome} (%)"
+        label = f"Share of the variance of {self._tables.outcome} (%)"
         if self._parts.sampling_error is not None:
             errors = self._figures.table().loc[[("share", name, "") for name in self.shares.index], "se"]
             margins = 100 * critical_value(0.05, None) * errors.set_axis(self.shares.index)

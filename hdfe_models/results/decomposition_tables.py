@@ -10,16 +10,20 @@ from hdfe_models.analysis.decomposition.figures import Figures, correlations
 from hdfe_models.analysis.decomposition.parts import RESIDUAL
 from hdfe_models.analysis.decomposition.request import Decomposed
 from hdfe_models.report.analysis_table import Block, Column, Section
-from hdfe_models.report.estimates import Estimate, Labeller, Title, verbatim
+from hdfe_models.report.estimates import Estimate, Labeller, Title, Verbatim
 from hdfe_models.report.grid import Grid, runs
 from hdfe_models.report.numbers import Cell, Number, count, fixed
 
 _MOST_PAIRS, _SMALL_SHARE = 10, 0.005
+_TOTAL = Title("Total variance")
+_LATENT_NOTE = "The outcome is the latent one"
 
 
 class DecompositionTables:
     def __init__(self, outcome: str, parts: Decomposed, figures: Figures) -> None:
-        self._outcome, self._parts, self._figures = outcome, parts, figures
+        self._parts, self._figures = parts, figures
+        is_latent = any(note.startswith(_LATENT_NOTE) for note in parts.notes)
+        self.outcome = Title("latent {}" if is_latent else "{}", outcome)
         self._variance = float(parts.cov.to_numpy().sum())
         self._names = list(figures.members)
         self._has_errors = parts.sampling_error is not None
@@ -68,25 +72,25 @@ class DecompositionTables:
         return 2 * sum(cov.loc[pair] for pair in self._pairs[1])
 
     def _definitions(self) -> dict[str, Title]:
-        outcome = self._outcome
+        outcome = self.outcome
         return {
-            "shares": Title("A share is Cov({0}, part) / Var({0}). The shares sum to 100%.", outcome),
+            "shares": Title("A share is Cov({}, part) / Var({}).", outcome, outcome),
             "variance_shares": Title(
-                "A variance share is Var(part) / Var({0}), or 2 Cov / Var({0}) for a pair. These sum to 100%.", outcome
+                "A variance share is Var(part) / Var({}), or 2 Cov / Var({}) for a pair.", outcome, outcome
             ),
         }
 
     def block(self, correction: str | None, group: Hashable | None) -> Block:
         """A column for `hm.table`."""
-        outcome, variance, parts = self._outcome, self._variance, self._parts
+        variance, parts = self._variance, self._parts
         variances = {self._term(name, name): self._estimate("cov", name, name) for name in self._names}
-        variances[Title("Var({})", outcome)] = Estimate(value=variance, scale=variance)
+        variances[_TOTAL] = Estimate(value=variance, scale=variance)
         variance_shares = {
-            self._over_variance(*pair): self._estimate("variance share", *pair) for pair in self._terms()
+            Title("{} / total", self._term(*pair)): self._estimate("variance share", *pair) for pair in self._terms()
         }
         if self._pairs[1]:
             slight = Estimate(value=self._slight_covariances(parts.cov) / variance, is_share=True)
-            variance_shares[Title("Other covariances / Var({})", outcome)] = slight
+            variance_shares[Title("Other covariances / total")] = slight
         pairs = [(one, two) for one, two in self._figures.pairs() if one != two]
         sections: dict[str, Section] = {
             "shares": {Title("Share of {}", self._part(name)): self._estimate("share", name) for name in self._names},
@@ -101,7 +105,8 @@ class DecompositionTables:
                 Title("Observations"): count(parts.nobs),
             },
         }
-        over, notes = [Title("{}", outcome)], list(map(verbatim, parts.notes))
+        over = [self.outcome]
+        notes: list[Title] = list(map(Verbatim, parts.notes))
         if group is not None and parts.moments is not None:
             # The group's own note would come once for each column, so a heading takes its place.
             subgroup = parts.moments.columns[0][0]
@@ -113,11 +118,8 @@ class DecompositionTables:
             on_request=("covariances", "variance_shares"),
             definitions=self._definitions(),
             notes=notes,
-            last=[Title("Share of {}", RESIDUAL), Title("Var({})", RESIDUAL), Title("Var({})", outcome)],
+            last=[Title("Share of {}", RESIDUAL), Title("Var({})", RESIDUAL), _TOTAL],
         )
-
-    def _over_variance(self, one: str, two: str) -> Title:
-        return Title("{} / Var({})", self._term(one, two), self._outcome)
 
     def summary(
         self, digits: int, errors: str | None, alpha: float, label_of: Labeller
@@ -136,7 +138,7 @@ class DecompositionTables:
             for name in self._names
         ]
         total = [Estimate(value=1, is_share=True), Estimate(value=self._variance, scale=self._variance)]
-        return printer.grid(["Part", "Share", "Variance"], [rows, [(Title("{}", self._outcome), total)]])
+        return printer.grid(["Part", "Share", "Variance"], [rows, [(self.outcome, total)]])
 
     def _terms_grid(self, printer: "_Printer") -> Grid:
         """The variances and covariances that sum to the outcome's variance, with a correction beside the plug-in."""
@@ -158,7 +160,7 @@ class DecompositionTables:
             share = Estimate(value=after / variance, is_share=True)
             terms.append((Title("Other covariances"), [moment(before), moment(after), nothing, share]))
         total = [moment(variance), moment(variance), nothing, Estimate(value=1, is_share=True)]
-        sections = [terms, [(Title("Var({})", self._outcome), total)]]
+        sections = [terms, [(_TOTAL, total)]]
         if parts.plug_in is not None:
             plain = correlations(self._figures.with_totals(plug_in))
             sections.append(
@@ -185,7 +187,7 @@ class DecompositionTables:
         with_outcome = cov[self._parts.cov.columns].sum(axis=1).to_numpy()
         joint = np.block([[self._variance, with_outcome], [with_outcome[:, None], cov.to_numpy()]])
         corr = correlations(pd.DataFrame(joint)).to_numpy()
-        names = [Title("{}", self._outcome), *map(self._part, self._names)]
+        names = [self.outcome, *map(self._part, self._names)]
         rows: list[list[Cell]] = []
         for line, name in enumerate(names):
             cells: list[Cell] = [
@@ -208,7 +210,7 @@ class DecompositionTables:
 
 def _subgroup(text: str) -> Title:
     variable, equals, value = text.partition(" = ")
-    return Title("{} = {}", variable, verbatim(value)) if equals else verbatim(text)
+    return Title("{} = {}", variable, Verbatim(value)) if equals else Verbatim(text)
 
 
 class _Printer:

@@ -8,7 +8,7 @@ import pandas as pd
 from hdfe_models.analysis.descriptives.description import ALL, OBSERVATIONS, Described
 from hdfe_models.errors import check_count, counted
 from hdfe_models.report.analysis_table import Block, Column, lay_out
-from hdfe_models.report.estimates import Estimate, Title, verbatim
+from hdfe_models.report.estimates import Estimate, Title, Verbatim
 from hdfe_models.report.numbers import count
 from hdfe_models.report.regression_table import labeller
 from hdfe_models.report.table import Summarized, Table
@@ -65,7 +65,7 @@ class Description(Summarized):
         titles = []
         for values in self._described.values:
             conditions = [
-                Title("{} = {}", by, verbatim(value)) for by, value in zip(self._described.by, values, strict=True)
+                Title("{} = {}", by, Verbatim(value)) for by, value in zip(self._described.by, values, strict=True)
             ]
             titles.append(Title(", ".join(["{}"] * len(conditions)), *conditions))
         return [*titles, Title(ALL)]

@@ -12,7 +12,7 @@ from hdfe_models.errors import OptionError, check_choice, check_count, suggest
 from hdfe_models.formula.names import find
 from hdfe_models.report import plots
 from hdfe_models.report.analysis_table import Block, Column, lay_out
-from hdfe_models.report.estimates import ERRORS, Estimate, Title, verbatim
+from hdfe_models.report.estimates import ERRORS, Estimate, Title, Verbatim
 from hdfe_models.report.labels import CORRECTIONS
 from hdfe_models.report.numbers import Cell, count, decimal
 from hdfe_models.report.regression_table import check_alpha, labeller
@@ -58,7 +58,7 @@ class GelbachDecomposition(GelbachParts, Summarized):
         names = list(self.contributions.index)
         columns = [Column(sections=self._sections(name), headings=[Title("{}", name)]) for name in names]
         block = self._block(columns, names)
-        block = replace(block, notes=[*map(verbatim, self._notes[:2]), *block.notes, Title(f"N = {self.nobs:,}.")])
+        block = replace(block, notes=[*map(Verbatim, self._notes[:2]), *block.notes, Title(f"N = {self.nobs:,}.")])
         grid, notes = lay_out([block], None, digits=digits, errors=errors, alpha=alpha, label_of=labeller(labels or {}))
         correction = f", bias-corrected ({CORRECTIONS[self.correction]})" if self.correction else ""
         return Table([grid], f"Gelbach decomposition{correction}", notes=notes)
@@ -112,7 +112,7 @@ class GelbachDecomposition(GelbachParts, Summarized):
             columns=columns,
             definitions={"shares": Title("The parts sum to the change. A share is a part over the change.")},
             errors_are=Title(f"{kind}; the full model's are the fit's own", *clusters),
-            notes=list(map(verbatim, remarks)),
+            notes=list(map(Verbatim, remarks)),
         )
 
     def plot(self, coefficient: str | None = None, ax: Any = None) -> Any:
