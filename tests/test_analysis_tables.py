@@ -72,6 +72,24 @@ def test_slight_covariances_share_a_row_so_that_the_shares_still_sum_to_one():
     assert shown == f"{parts.corr.loc['worker', 'firm']:.3f}"
 
 
+def test_stats_chooses_the_sections():
+    parts = corrected()
+    table = hm.table([parts], stats=["variance_shares", "covariances"], errors=None)
+    assert list(table.as_frame().iloc[:7, 0]) == [f"{100 * share:.1f}%" for share in parts.variance_shares]
+    assert table.as_frame().loc["2 Cov(worker, firm)"].iloc[0] == f"{2 * parts.cov.loc['worker', 'firm']:.3f}"
+    assert "A variance share is" in words(table)
+    assert "A share is" not in words(table)
+    with pytest.raises(hm.HDFEError, match="variance_shares"):
+        hm.table([parts], stats="variance_share")
+
+
+def test_only_corrected_shares_have_intervals_in_the_plot():
+    parts = corrected()
+    (lines,) = parts.plot(Figure().subplots()).collections
+    intervals = parts.conf_int().loc[[f"Share of {name}" for name in parts.shares.index]]
+    np.testing.assert_allclose([segment[:, 0] for segment in lines.get_segments()], 100 * intervals)
+
+
 def test_labels_reach_into_every_title():
     parts = fit().variance_decomposition(observed={"worker": "female"}, by="late")
     for table in (parts.summary(labels=LABELS), hm.table([parts], labels=LABELS), parts.moments_table(labels=LABELS)):

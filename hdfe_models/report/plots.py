@@ -149,18 +149,18 @@ def plot_event_study(
 
 
 def bars(values: pd.DataFrame, label: str, digits: int, ax: Any, margins: pd.Series | None = None) -> Any:
-    """One group of horizontal bars per row, and one bar per column."""
+    """One group of horizontal bars per row, and one bar per column. The margins are the last column's."""
     count = values.shape[1]
     ax = _axes(ax, 1.0 + len(values) * (0.25 + 0.15 * count))
     for position, name in enumerate(values):
         heights = np.arange(len(values)) + 0.7 * ((position + 0.5) / count - 0.5)
-        colour = _COLOURS[0] if position == count - 1 else "0.7"
-        drawn = ax.barh(heights, values[name], 0.66 / count, xerr=margins, color=colour, label=_text(name))
+        colour, errors = (_COLOURS[0], margins) if position == count - 1 else ("0.7", None)
+        drawn = ax.barh(heights, values[name], 0.66 / count, xerr=errors, color=colour, label=_text(name))
         ax.bar_label(drawn, fmt=lambda value: f"{value:z.{digits}f}".replace("-", "−"), padding=3, fontsize="small")
     _rows_axis(ax, list(values.index))
     ax.use_sticky_edges = False
     ax.margins(x=0.15)
-    if values.min(axis=None) >= 0 and margins is None:
+    if values.min(axis=None) >= 0 and (margins is None or (values.iloc[:, -1] >= margins).all()):
         ax.set_xlim(left=0)
     ax.set_xlabel(_text(label))
     if count > 1:
