@@ -76,7 +76,7 @@ def test_empty_partitions_nested_effects_and_saving(small, tmp_path):
         lambda frame: hm.model("lnw ~ C(age // 10) | worker", frame),
         lambda frame: hm.model("lnw ~ L(center(x)) | worker", frame, panel=("worker", "year")),
         lambda frame: hm.model("lnw ~ x | worker + job[x]", frame),
-        lambda frame: hm.model("lnw ~ x | worker + firm", frame, keep="connected"),
+        lambda frame: hm.model("lnw ~ x | worker + firm", frame, keep="leave_out"),
         lambda frame: hm.model("lnw ~ x | re(worker)", frame),
         lambda frame: hm.model("censored(lnw, upper=cap) ~ x", frame),
         lambda frame: hm.model("lnw ~ x | worker", frame).fit(cov_type="HC2"),

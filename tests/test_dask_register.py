@@ -1,13 +1,21 @@
 """What a valid decomposition needs on a Dask frame: the connected set, lags and the homoskedastic correction."""
 
+import os
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
+from distributed import Client, LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import hdfe_models as hm
 from hdfe_models.errors import UnsupportedError
-from tests.battery.test_dask_cuts import assert_as_in_memory, joined
+from hdfe_models.partitioned.runner import Runner
+from tests.battery.test_dask_cuts import assert_as_in_memory, joined, outcome_of
+from tests.dense import assert_same_fit
 
 TWO_WAY = "lnw ~ x + tenure | worker + firm"
 PANEL = ("worker", "year")
@@ -152,3 +160,97 @@ def test_lags_are_refused_in_the_same_words(panel, change, text, names):
             hm.model(f"lnw ~ {text} | worker", data, panel=names).fit()
         errors.append((caught.type, str(caught.value)))
     assert errors[0] == errors[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("lnw ~ L(x) + C(job) | worker + name", {"panel": PANEL, "freq_weights": "n"}),
+        ("lnw ~ x | round + worker + firm", {"singletons": "keep"}),
+        ("lnw ~ x | worker + firm + job", {"network": ("worker", "firm", "job")}),
+        ("lnw ~ x | worker + firm + job", {"network": ("worker", "job")}),
+        ("lnw ~ x | worker:firm + year", {}),
+        ("lnw ~ x | worker", {"network": ("firm", "region", "job")}),
+        ("lnw ~ x", {"network": ("worker", "firm")}),
+    ],
+)
+def test_the_connected_set_is_that_in_memory(panel, text, options):
+    df = panel.assign(round=panel.year, region=(panel.firm // 20).mask(panel.index % 50 == 0))
+    df = df.assign(job=df.job.mask(df.worker < 5, -1))
+    assert_as_in_memory(text, dd.from_pandas(df, 3), df, {"cluster": "firm"}, keep="connected", **options)
+    assert "not connected" in outcome_of(text, df, options | {"keep": "connected"}, {})[0]._record.rows_dropped
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 1000), effects=st.integers(2, 3))
+def test_any_sparse_network_keeps_the_rows_that_memory_does(seed, effects):
+    """Two copies of one graph tie in size, so the outcome decides between them."""
+    rng, names = np.random.default_rng(seed), ["worker", "firm", "job"][:effects]
+    ids = pd.DataFrame(rng.integers(0, [30, 12, 3], (120, 3)), columns=["worker", "firm", "job"])
+    df = pd.concat([ids, ids + 100], ignore_index=True).assign(y=rng.normal(size=240), x=rng.normal(size=240))
+    assert_as_in_memory("y ~ x | worker + firm", dd.from_pandas(df, 2), df, keep="connected", network=names)
+
+
+def test_one_effect_is_no_network(panel):
+    with pytest.raises(hm.HDFEError, match="needs two effects"):
+        hm.model("lnw ~ x | worker", dd.from_pandas(panel, 2), keep="connected").fit()
+
+
+@pytest.mark.parametrize("effects", ["worker + firm + year", "worker:firm + year"])
+def test_the_driver_gets_no_array_of_rows_or_workers(monkeypatch, effects):
+    df, gather, longest = hm.simulate(3000, 60, 4, move=0.02, seed=1), Runner.gather, []
+
+    def length(value):
+        if isinstance(value, np.ndarray | pd.Series | pd.Index | pd.DataFrame):
+            return max(value.shape, default=0)
+        inner = vars(value) if hasattr(value, "__dataclass_fields__") else value
+        inner = list(inner.values()) if isinstance(inner, dict) else inner
+        return max(map(length, inner), default=0) if isinstance(inner, list | tuple) else 0
+
+    def watched(runner, tasks):
+        values = gather(runner, tasks)
+        longest.append(length(values))
+        return values
+
+    monkeypatch.setattr(Runner, "gather", watched)
+    # Both of these have a fixed limit, which a small panel is below.
+    monkeypatch.setattr("hdfe_models.partitioned.sizes._KEPT", 500)
+    monkeypatch.setattr("hdfe_models.partitioned.sample._MOST_ROWS_FOR_RANK", 0)
+    res = hm.model(f"lnw ~ L(lnw) | {effects}", dd.from_pandas(df, 2), keep="connected", panel=PANEL).fit()
+    res.variance_decomposition("homoskedastic", exact=False, draws=16)
+    assert max(longest) == 500
+
+
+def test_each_step_survives_a_lost_worker(panel, monkeypatch):
+    """The unit is not the largest effect, so the rows are shuffled twice."""
+    df = panel.assign(spell=panel.groupby(["worker", "firm"]).ngroup())
+    text, options = "lnw ~ L(x) | spell + year", {"panel": PANEL, "keep": "connected", "network": ("job", "firm")}
+    df = df.assign(job=df.job.mask(df.firm < 10, -1))
+
+    def analysis(data):
+        res = hm.model(text, data, **options).fit()
+        return res, res.variance_decomposition("homoskedastic", exact=False, draws=16).cov
+
+    expected, undisturbed = hm.model(text, df, **options).fit(), analysis(dd.from_pandas(df, 4))[1]
+    steps, stopped, schedule = ["_conformed", "_connections", "_random_scores"], [], Runner.map
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def stop_a_worker_before_each_step(runner, function, *partitions, **shared):
+            if steps and function.__name__ == steps[0]:
+                steps.pop(0)
+                client.wait_for_workers(2)
+                holdings = client.has_what()
+                stopped.append(client.run(os.getpid)[max(holdings, key=lambda worker: len(holdings[worker]))])
+                psutil.Process(stopped[-1]).kill()
+            return schedule(runner, function, *partitions, **shared)
+
+        monkeypatch.setattr(Runner, "map", stop_a_worker_before_each_step)
+        res, cov = analysis(dd.from_pandas(df, 4))
+        assert len(set(stopped) - set(client.run(os.getpid).values())) == 3
+    assert_same_fit(res, expected)
+    assert res._record.rows_dropped == expected._record.rows_dropped
+    assert "not connected" in res._record.rows_dropped
+    pd.testing.assert_frame_equal(cov, undisturbed, rtol=0, atol=1e-7)

@@ -49,7 +49,7 @@ def _columns(piece: Piece, plan: Plan, rows: Ints, levels: Levels) -> list[tuple
     return columns
 
 
-def first_row(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> Piece | None:
+def first_row(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools]) -> Piece | None:
     rows = np.flatnonzero(codes.alive(plan, dead))[:1]
     return Piece(rows=1, frame=piece.frame.take(rows)) if piece.frame is not None and len(rows) else None
 
@@ -64,7 +64,7 @@ def build_block(
     codes: Codes,
     piece: Piece,
     plan: Plan,
-    dead: dict[Factors, Bools] | None,
+    dead: dict[Factors, Bools],
     used: dict[Factors, Bools],
     levels: Levels,
 ) -> Block | None:

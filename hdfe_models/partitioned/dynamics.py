@@ -30,7 +30,7 @@ def outcome_lags(columns: Sequence[Column]) -> set[int]:
     return positions
 
 
-def unit_ranges(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> Ranges:
+def unit_ranges(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools]) -> Ranges:
     assert plan.panel is not None and piece.frame is not None
     alive, ranges = codes.alive(plan, dead), {}
     units = id_hashes([piece.frame[plan.panel.unit]])[alive]

@@ -69,7 +69,7 @@ def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
         selection.drop_missing(name, groupings[factors].codes < 0)
     # Every partition lists the variables in the order in which they are checked, so their sum does too.
     checked = [name for design in inputs.designs.values() for name in design.required()]
-    checked += [name for factors in plan.effects.values() for name in factors]
+    checked += [name for factors in [*plan.effects.values(), *plan.network] for name in factors]
     checked += [*filter(None, (plan.options.freq_weights, plan.options.weights)), *plan.clusters]
     counts = Piece(
         rows=len(partition), dropped=selection.dropped, missing_in=dict.fromkeys(checked, 0) | selection.missing_in
@@ -77,7 +77,10 @@ def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
     if not selection.alive.any():
         return counts
     rows = groupings[plan.primary].order(selection.alive)[0] if plan.primary else selection.rows()
-    groups = {factors: groupings[factors].take(rows) for factors in plan.groupings}
+    for link in (link for link in plan.links if link not in groupings):
+        groupings[link] = cross([code_ids(scope.frame.column(column)) for column in link])
+    groups = {factors: groupings[factors].take(rows) for factors in dict.fromkeys([*plan.groupings, *plan.links])}
+    labelled = [factors for factors in groups if factors == plan.primary or factors in plan.shared]
     return replace(
         counts,
         infinite={name: mask[rows] for name, mask in inputs.infinite.items() if mask.any()},
@@ -85,7 +88,7 @@ def read_piece(partition: pd.DataFrame, plan: Plan) -> Piece:
         .take(rows)
         .reset_index(drop=True),
         groups=groups,
-        labels={factors: labels_in(scope.frame, factors, rows[own.first_rows()]) for factors, own in groups.items()},
+        labels={factors: labels_in(scope.frame, factors, rows[groups[factors].first_rows()]) for factors in labelled},
         weights=None if inputs.weights is None else inputs.weights[rows],
         frequency=None if inputs.frequency is None else inputs.frequency[rows],
     )
@@ -97,11 +100,7 @@ def row_counts(piece: Piece) -> tuple[int, dict[str, int], dict[str, int], dict[
 
 
 def shared_labels(piece: Piece, plan: Plan) -> dict[Factors, pd.Index] | None:
-    return (
-        None
-        if piece.frame is None
-        else {factors: own for factors, own in piece.labels.items() if factors != plan.primary}
-    )
+    return None if piece.frame is None else {factors: piece.labels[factors] for factors in plan.shared}
 
 
 def unite_labels(one: dict[Factors, pd.Index], two: dict[Factors, pd.Index]) -> dict[Factors, pd.Index]:
@@ -110,7 +109,7 @@ def unite_labels(one: dict[Factors, pd.Index], two: dict[Factors, pd.Index]) -> 
 
 @dataclass(frozen=True, eq=False)
 class Codes:
-    """A piece's codes in the numbering of the whole frame; the primary effect's stay local."""
+    """A piece's codes in the numbering of the whole frame; all but the shared ones stay local."""
 
     rows: int
     groups: dict[Factors, Groups]
@@ -118,12 +117,12 @@ class Codes:
 
     __sizeof__ = held_bytes
 
-    def alive(self, plan: Plan, dead: dict[Factors, Bools] | None) -> Bools:
+    def alive(self, plan: Plan, dead: dict[Factors, Bools]) -> Bools:
         """Pruning is a function of the dead levels alone, so it survives a partition being rebuilt in another order."""
         alive = np.ones(self.rows, bool)
-        if dead is not None:
-            for factors, levels in dead.items():
-                alive &= ~levels[self.groups[factors].codes]
+        for factors, levels in dead.items():
+            alive &= ~levels[self.groups[factors].codes]
+        if plan.drops_singletons:
             drop_singletons([self.groups[plan.primary]], alive, self.frequency)
         return alive
 
@@ -139,7 +138,7 @@ def recode(piece: Piece, labels: dict[Factors, pd.Index]) -> Codes | None:
     return Codes(len(piece.frame), groups, piece.frequency)
 
 
-def level_counts(codes: Codes, plan: Plan, dead: dict[Factors, Bools] | None) -> tuple[int, int, dict[Factors, Ints]]:
+def level_counts(codes: Codes, plan: Plan, dead: dict[Factors, Bools]) -> tuple[int, int, dict[Factors, Ints]]:
     """The rows and primary levels that are left, and each shared level's count, where a repeated row counts twice."""
     alive = codes.alive(plan, dead)
     copies = None if codes.frequency is None else np.minimum(codes.frequency[alive], 2)
@@ -150,17 +149,17 @@ def level_counts(codes: Codes, plan: Plan, dead: dict[Factors, Bools] | None) ->
         {
             factors: np.bincount(groups.codes[alive], copies, groups.size).astype(np.int64)
             for factors, groups in codes.groups.items()
-            if factors != plan.primary
+            if factors != plan.primary and factors in plan.groupings
         },
     )
 
 
-def infinite_terms(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> dict[str, int]:
+def infinite_terms(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools]) -> dict[str, int]:
     alive = codes.alive(plan, dead)
     return {name: int(rows[alive].sum()) for name, rows in piece.infinite.items()}
 
 
-def categories(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools] | None) -> Categories | None:
+def categories(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools]) -> Categories | None:
     """The values of each categorical variable in its column's own type, which decides their order."""
     rows = np.flatnonzero(codes.alive(plan, dead))
     if not len(rows):

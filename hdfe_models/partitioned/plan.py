@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, combinations
 from typing import Any
 
 from hdfe_models.errors import InputTypeError
@@ -32,14 +33,16 @@ class Plan:
     lagged: tuple[str, ...]  # the columns that they read, with the time
     effects: dict[str, tuple[str, ...]]
     clusters: dict[str, tuple[str, ...]]
-    primary: tuple[str, ...] = ()
+    network: tuple[Factors, ...]  # empty until the default is chosen
+    primary: Factors = ()
+    split_by: Factors = ()  # some of the primary effect's columns, whose levels each lie in one partition
 
     @classmethod
     def read(cls, formula: Formula, data: Any, options: Options, namespace: Namespace) -> "Plan":
         if not hasattr(data, "to_delayed") or not hasattr(data, "columns"):
             raise InputTypeError(f"The data must be a Dask DataFrame, not {type(data).__name__}.")
-        if options.keep != "all":
-            raise unsupported(f"keep={options.keep!r}", "Restrict the data beforehand, or fit in memory.")
+        if options.keep == "leave_out":
+            raise unsupported("keep='leave_out'", "Use keep='connected', or fit in memory.")
         if any(effect.slope for effect in formula.effects):
             raise unsupported("A slope per level", "Fit in memory.")
         given = [options.weights, options.freq_weights, options.subset]
@@ -64,7 +67,7 @@ class Plan:
             )
         plan = cls(
             formula=formula,
-            options=replace(options, panel=None, network=None),
+            options=replace(options, panel=None),
             namespace=namespace,
             variables=tuple(dict.fromkeys(variables)),
             filters=(*filter(None, given[:2]), *subset),
@@ -74,6 +77,7 @@ class Plan:
             lagged=(*lagged, panel.time) if lags and panel else (),
             effects={effect.name: effect.factors for effect in formula.effects},
             clusters={},
+            network=tuple(factors_of(name, scope.frame) for name in options.network or ()),
         )
         plan.select(data)
         check_outcome_is_apart(formula)
@@ -89,8 +93,42 @@ class Plan:
         return list(dict.fromkeys([*self.effects.values(), *self.clusters.values()]))
 
     @property
+    def drops_singletons(self) -> bool:
+        return self.options.singletons == "drop" and bool(self.effects)
+
+    @property
+    def connects(self) -> bool:
+        return self.options.keep == "connected"
+
+    @property
+    def links(self) -> list[Factors]:
+        """For each effect of the network, the columns of all the others."""
+        others = combinations(self.network, len(self.network) - 1) if self.connects else ()
+        return list(dict.fromkeys(tuple(dict.fromkeys(chain(*effects))) for effects in others))
+
+    @property
+    def shared_links(self) -> list[Factors]:
+        """Those with levels that may lie in several partitions."""
+        return [link for link in self.links if not (self.split_by and set(self.split_by) <= set(link))]
+
+    @property
+    def shared(self) -> list[Factors]:
+        """The groupings whose levels the driver numbers."""
+        return [factors for factors in dict.fromkeys([*self.groupings, *self.shared_links]) if factors != self.primary]
+
+    @property
+    def counted(self) -> list[Factors]:
+        """The groupings whose sizes decide the primary effect, the network and the split."""
+        effects = list(self.effects.values())
+        if not self.connects:
+            return effects if len(effects) > 1 else []
+        return list(dict.fromkeys([*effects, *self.network, *((name,) for name in chain(*effects))]))
+
+    @property
     def ids(self) -> list[str]:
-        return list(dict.fromkeys([*(name for factors in self.groupings for name in factors), *self.unit]))
+        return list(
+            dict.fromkeys([*(name for factors in [*self.groupings, *self.network] for name in factors), *self.unit])
+        )
 
     @property
     def unit(self) -> Factors:

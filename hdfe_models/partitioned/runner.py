@@ -58,10 +58,14 @@ class Runner:
         return [dask.delayed(_load)(path) for path in paths]
 
     def fold(self, tasks: list[Any], combine: Callable[[Any, Any], Any] = add) -> Any:
-        """Combine the results in a tree, so that only the total reaches the driver."""
+        """Only the total reaches the driver."""
+        return self.gather([self.combined(tasks, combine)])[0]
+
+    def combined(self, tasks: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
+        """A task that combines the results in a tree."""
         while len(tasks) > 1:
             tasks = [dask.delayed(_fold)(combine, *tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
-        return self.gather(tasks)[0]
+        return tasks[0]
 
     def gather(self, tasks: Sequence[Any]) -> list[Any]:
         return list(self._run(dask.compute, *tasks))

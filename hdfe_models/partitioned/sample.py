@@ -1,35 +1,37 @@
 """The driver's side of settling the sample: all that no single partition can tell."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hdfe_models.core.groups import Components, Groups, components
 from hdfe_models.core.types import Bools
-from hdfe_models.errors import DataError, counted
+from hdfe_models.errors import DataError, counted, warn
 from hdfe_models.partitioned import blocks, dynamics, pieces
 from hdfe_models.partitioned.lags import LaggedFrame
+from hdfe_models.partitioned.network import with_network
 from hdfe_models.partitioned.plan import Factors, Plan
+from hdfe_models.partitioned.pruning import Pruning
+from hdfe_models.partitioned.row_wise import unsupported
 from hdfe_models.partitioned.runner import Runner
 from hdfe_models.partitioned.shuffle import shuffled
-from hdfe_models.partitioned.survey import check_terms, take_survey
+from hdfe_models.partitioned.survey import Survey, check_terms, take_survey
 from hdfe_models.sample.categories import as_categories
 from hdfe_models.sample.design import infinite_error
 from hdfe_models.sample.dummies import check_dummies
 from hdfe_models.sample.ids import mark_reviewed
-from hdfe_models.sample.selection import SINGLETONS, NoRowsError
+from hdfe_models.sample.selection import NoRowsError
 from hdfe_models.solver.rank import refined_rank
 from hdfe_models.solver.structure import pairwise_rank
 from hdfe_models.solver.terms import Term
 
 _MOST_ROWS_FOR_RANK = 5_000_000
-_REASONS = ("subset", "missing", "zero weight", SINGLETONS)
+_REASONS = ("subset", "missing", "zero weight")
 
 
 class PartitionedSample:
@@ -47,10 +49,16 @@ class PartitionedSample:
             survey, partitions = lagged.survey, lagged.partitions
             del lagged
         check_terms(plan, survey)
+        plan = with_network(data, plan, survey, runner)
         primary = survey.largest_effect(plan)
         while True:
-            self.plan = plan = replace(plan, primary=primary)
-            read = runner.store(runner.map(pieces.read_piece, partitions(_split_by(plan)), plan=plan))
+            self.plan = plan = replace(plan, primary=primary, split_by=_split_by(plan, survey, primary))
+            if plan.connects and not plan.shared_links:
+                raise unsupported(
+                    f"keep='connected' with {':'.join(plan.split_by)} in several effects of the network",
+                    "Pass network=('worker', 'firm').",
+                )
+            read = runner.store(runner.map(pieces.read_piece, partitions(plan.split_by), plan=plan))
             codes, dead, used = self._settle_rows(read)
             # The largest effect takes the constant. Dropped rows can make it another than the survey expected.
             ranked = sorted(plan.effects, key=lambda name: (-self.sizes[plan.effects[name]], name))
@@ -72,11 +80,12 @@ class PartitionedSample:
         nobs, self.log_weights, self.totals = runner.fold(self.map(blocks.totals, plan=plan))
         self.nobs = round(nobs)
         self._link_effects()
+        self._warn_if_still_apart()
 
     def map(self, function: Callable[..., Any], **shared: Any) -> list[Any]:
         return self.runner.map(function, self.blocks, **shared)
 
-    def _settle_rows(self, read: list[Any]) -> tuple[list[Any], dict[Factors, Bools] | None, dict[Factors, Bools]]:
+    def _settle_rows(self, read: list[Any]) -> tuple[list[Any], dict[Factors, Bools], dict[Factors, Bools]]:
         """Returns the partitions' codes, the levels that pruning removed, and those in use."""
         plan, runner = self.plan, self.runner
         self.rows_in_data, dropped, missing_in, infinite = runner.fold(runner.map(pieces.row_counts, read))
@@ -88,7 +97,12 @@ class PartitionedSample:
         if labels is None:
             raise NoRowsError(self.dropped, missing_in)
         codes = runner.store(runner.map(pieces.recode, read, labels=labels))
-        dead, used = self._prune(codes, labels)
+        pruning = Pruning(plan, runner, read, codes, {factors: len(own) for factors, own in labels.items()})
+        pruning.run(self.rows_in_data - sum(self.dropped.values()), self.dropped)
+        self.rows, dead = pruning.rows, pruning.dead
+        used = {factors: counts > 0 for factors, counts in pruning.counts.items()}
+        self.labels = {factors: labels[factors][own] for factors, own in used.items()}
+        self.sizes = {factors: len(own) for factors, own in self.labels.items()} | {plan.primary: pruning.primary_size}
         if any(infinite.values()):  # a computed term may be infinite in rows that go anyway
             left = runner.fold(runner.map(pieces.infinite_terms, codes, read, plan=plan, dead=dead))
             for name, count in infinite.items():
@@ -96,29 +110,7 @@ class PartitionedSample:
                     raise infinite_error(name, count)
         return codes, dead, used
 
-    def _prune(
-        self, codes: list[Any], labels: Mapping[Factors, pd.Index]
-    ) -> tuple[dict[Factors, Bools] | None, dict[Factors, Bools]]:
-        """Rounds of counting until no shared level has one row. Returns the dead levels and the used ones."""
-        plan, runner = self.plan, self.runner
-        shared = [factors for factors in plan.effects.values() if factors in labels]
-        drops_singletons = plan.options.singletons == "drop" and bool(plan.effects)
-        dead = {factors: np.zeros(len(labels[factors]), bool) for factors in shared} if drops_singletons else None
-        while True:
-            self.rows, primary_size, counts = runner.fold(runner.map(pieces.level_counts, codes, plan=plan, dead=dead))
-            if dead is None or not any((counts[factors] == 1).any() for factors in shared):
-                break
-            dead = {factors: counts[factors] <= 1 for factors in shared}
-        if lost := self.rows_in_data - sum(self.dropped.values()) - self.rows:
-            self.dropped = self.dropped | {SINGLETONS: lost}
-        if not self.rows:
-            raise NoRowsError(self.dropped, {})
-        used = {factors: own > 0 for factors, own in counts.items()}
-        self.labels = {factors: own[used[factors]] for factors, own in labels.items()}
-        self.sizes = {factors: len(own) for factors, own in self.labels.items()} | {plan.primary: primary_size}
-        return dead, used
-
-    def _settle_columns(self, codes: list[Any], read: list[Any], dead: dict[Factors, Bools] | None) -> blocks.Levels:
+    def _settle_columns(self, codes: list[Any], read: list[Any], dead: dict[Factors, Bools]) -> blocks.Levels:
         """Name the columns, and refuse too many before any is built. Returns the categories' levels."""
         plan, runner = self.plan, self.runner
         distinct = runner.fold(
@@ -155,6 +147,21 @@ class PartitionedSample:
                 self.spanned[name] = spanning
             else:
                 self.active[name] = factors
+
+    def _warn_if_still_apart(self) -> None:
+        """`keep=` connects the network, which need not be the two effects that matter most."""
+        plan = self.plan
+        if not plan.connects or len(plan.effects) < 2:
+            return
+        larger, smaller = sorted(plan.effects, key=lambda name: -self.sizes[plan.effects[name]])[:2]
+        pair = plan.effects[larger], plan.effects[smaller]
+        if set(pair) <= set(plan.network) or self._within(*pair) or self._within(*pair[::-1]):
+            return
+        if (count := self._components[pair if pair in self._components else pair[::-1]].count) > 1:
+            warn(
+                f"keep='connected' connected {' and '.join(map(':'.join, plan.network))}, but {larger} and "
+                f"{smaller} still form {count:,} mobility groups. Pass network=({larger!r}, {smaller!r})."
+            )
 
     def _within(self, finer: Factors, coarser: Factors) -> bool:
         found = self._components.get((finer, coarser))
@@ -196,9 +203,14 @@ class PartitionedSample:
         return united
 
 
-def _split_by(plan: Plan) -> Factors:
-    """Any of the primary effect's columns keeps its levels whole. The rows are already split by the lags' unit."""
-    return plan.unit if plan.unit and plan.unit[0] in plan.primary else plan.primary
+def _split_by(plan: Plan, survey: Survey, primary: Factors) -> Factors:
+    """Any of the primary effect's columns keeps its levels whole. With a match effect, splitting by the workers keeps
+    them off the driver as the network is searched, and saves a shuffle after lags."""
+    workers = max(plan.network, key=survey.size) if plan.connects else ()
+    for factors in (workers, plan.unit):
+        if factors and (not primary or set(factors) <= set(primary)):
+            return factors
+    return primary
 
 
 def _first(one: Any, _: Any) -> Any:

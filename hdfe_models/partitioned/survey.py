@@ -75,7 +75,7 @@ def _look(partition: pd.DataFrame, plan: Plan) -> Findings | None:
     # The categories of a mere id mean nothing, and may be millions.
     mere_ids = set(plan.ids) - {*plan.variables, *plan.filters, *plan.lagged}
     columns = columns_of(partition, plan.columns, plan.index_names)
-    findings = describe(columns, plan.ids, list(plan.effects.values()) if len(plan.effects) > 1 else [])
+    findings = describe(columns, plan.ids, plan.counted)
     return replace(
         findings, held=findings.held | {name: replace(findings.held[name], categories=()) for name in mere_ids}
     )
