@@ -75,6 +75,7 @@ LABELS |= {"gdp": "GDP", "net pay": "Net pay", "np.log(size)": "Size", "C(educ)[
         ("C(educ)[T.2.0]:age", "College × Age"),
         ("year::2001", "Year = 2001"),
         ("year::-1:female", "Year = −1 × Female"),
+        ("wave::2.0:x", "wave::2:x"),
         ("job[tenure]", "job × Tenure"),
         ("C(other)[T.2.0]", "C(other)[T.2]"),
         ("other[T.2.05]", "other[T.2.05]"),

@@ -72,6 +72,8 @@ def test_panels_share_columns_and_say_common_things_once(small):
         ("lnw ~ x | worker + firm", {"subset": "age > 30"}, "cmd"),
         ("lnw ~ x + [school ~ father] | firm", {"weights": "age"}, None),
         ("lnw ~ x | re(worker)", {}, None),
+        ("poisson(np.exp(lnw)) ~ x | firm", {"weights": "age"}, None),
+        ("censored(lnw, upper=cap) ~ x | job", {}, "fils"),
         ("censored(lnw, upper=cap) ~ x | job", {}, "tobit"),
     ],
 )
@@ -81,7 +83,8 @@ def test_the_outcomes_mean_and_the_weights_survive_saving(small, formula, option
     res.save(tmp_path / "fit.hdfe")
     frame = hm.table([hm.load(tmp_path / "fit.hdfe")], stats=["outcome_mean"], digits=7).as_frame().iloc[:, 0]
     rows, column = df.loc[res.resid.index], options.get("weights", options.get("freq_weights"))
-    assert value(frame["Mean of outcome"]) == pytest.approx(np.average(rows.lnw, weights=rows.get(column)), abs=1e-6)
+    outcome = np.exp(rows.lnw) if formula.startswith("poisson") else rows.lnw
+    assert value(frame["Mean of outcome"]) == pytest.approx(np.average(outcome, weights=rows.get(column)), abs=1e-6)
     assert frame.get("Weights") == {"age": "age", "times": "times (frequency)"}.get(column)
 
 

@@ -59,7 +59,7 @@ class _Prose:
             return join(TIMES, (str(self._piece(factor, level, always=True)) for factor, level in factors))
         for _, level in factors:
             if level is not None:
-                name = name.replace(f"[{level}]", f"[{_whole(level)}]")
+                name = name.replace(f"[{level}]", f"[{_whole(level)}]").replace(f"::{level}", f"::{_whole(level)}")
         return name
 
     def _piece(self, factor: str, level: str | None, always: bool = False) -> str | None:

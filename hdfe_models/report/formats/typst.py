@@ -44,9 +44,10 @@ def as_typst(content: Content, *, landscape: bool) -> str:
 
 def _arguments(block: Block) -> list[str]:
     grid, last = block.grid, len(block.widths) - 1
+    spare = min(block.gap / 4, 0.4)  # for a font that is wider than reckoned
     arguments = [
-        f"columns: ({''.join(f'{max(width, 0.1):.2f}fr, ' for width in block.widths)})",
-        f"column-gutter: {block.gap:.2f}fr",
+        f"columns: ({''.join(f'{width + spare:.2f}fr, ' for width in block.widths)})",
+        f"column-gutter: {block.gap - spare:.2f}fr",
         f"align: ({''.join(f'{_SIDES[side]}, ' for side in grid.align)})",
         f"stroke: none, inset: (x: 0pt, y: {_ROW_GAP}em)",
     ]

@@ -50,8 +50,11 @@ def as_docx(content: Content, document: Any, *, landscape: bool) -> Any:
         if block.grid.title or position:  # Word joins tables that no paragraph parts
             paragraph(block.grid.title, layout.size, before=6 * bool(block.grid.title), after=2, is_title=True)
         _add_table(document, block, layout, width, on_one_page)
-    for position, note in enumerate(content.notes or [""]):
-        paragraph(note, layout.notes_size, before=0 if position else 4, after=0, is_title=False)
+    notes = content.notes or [""]
+    for position, note in enumerate(notes, 1):
+        paragraph(
+            note, layout.notes_size, before=4 * (position == 1), after=12 * (position == len(notes)), is_title=False
+        )
     return document
 
 
