@@ -88,6 +88,12 @@ def test_the_outcomes_mean_and_the_weights_survive_saving(small, formula, option
     assert frame.get("Weights") == {"age": "age", "times": "times (frequency)"}.get(column)
 
 
+def test_a_corrected_fit_keeps_its_outcomes_mean():
+    res = every_kind()["corrected"]
+    cells = hm.table([res], stats=["outcome_mean"], digits=7).as_frame().iloc[:, 0]
+    assert value(cells["Mean of outcome"]) == pytest.approx((res.fittedvalues + res.resid).mean(), abs=1e-6)
+
+
 def test_a_weighted_column_is_marked(small):
     fits = [hm.model("lnw ~ x", small, weights=weights).fit() for weights in (None, "age", small.age)]
     fits.append(smf.wls("lnw ~ x", small, weights=small.age).fit())

@@ -105,6 +105,8 @@ def sample_notes(spanned: Mapping[str, str], mobility_groups: int, options: Opti
 
 
 def with_covariance(record: Record, fit: Fit, request: Request) -> Record:
+    if OUTCOME_MEAN not in record.statistics:  # a correction has brought statistics of its own
+        record = replace(record, statistics=record.statistics | {OUTCOME_MEAN: _outcome_mean(fit)})
     estimator = estimator_for(fit, request)
     covariance, meat = estimator(fit.estimate.sandwich, len(record.names))
     outdated = (FEW_EFFECTIVE, INDEPENDENT_SPELLS)  # notes on another covariance
