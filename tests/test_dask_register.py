@@ -107,6 +107,7 @@ def test_the_correction_refuses_what_it_does_in_memory(linked, text):
         ("lnw ~ L(lnw, 2) + L(kind) + C(L(long)) | spell + year", {"weights": "w"}),
         ("lnw ~ [L(lnw) ~ L(x)] + x | worker:firm", {}),
         ("lnw ~ L(lnw) + x:L(band)", {}),
+        ("lnw ~ i(L(job), ref=3) + i(band, F(x)) | worker", {}),
     ],
 )
 def test_lags_are_those_in_memory(panel, text, options):

@@ -22,6 +22,7 @@ from hdfe_models.partitioned.runner import Runner, add
 from hdfe_models.partitioned.scope import PartitionFrame
 from hdfe_models.partitioned.shuffle import columns_of, frame_of, shuffled
 from hdfe_models.partitioned.survey import Findings, Survey, describe, unite
+from hdfe_models.sample import indicators
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.ids import code_ids, mark_reviewed, plain_index
@@ -159,7 +160,8 @@ def _with_lags(partition: pd.DataFrame, plan: Plan, times: pd.Series) -> tuple[p
     try:
         for terms in plan.formula.terms.values():
             for factor in terms.factors:
-                scope.bind(factor.tree)
+                for tree in indicators.arguments(factor.tree, scope) or [factor.tree]:
+                    scope.bind(tree)
         if plan.options.subset:
             scope.bind(read_factor(plan.options.subset, condition=True).tree, condition=True)
     except DataError as error:

@@ -21,7 +21,7 @@ def unsupported(what: str, remedy: str) -> UnsupportedError:
 def row_wise_columns(tree: ast.expr, scope: Scope, condition: bool = False) -> list[str]:
     """The columns and lags that the code reads. A mean or a spline would differ between partitions."""
     if (arguments := indicators.arguments(tree, scope)) is not None:
-        if not isinstance(arguments[0], ast.Name):
+        if not isinstance(scope.bind(arguments[0]), ast.Name):
             raise unsupported("i() around an expression", "Make the expression a column first.")
         return list(dict.fromkeys(name for node in arguments for name in row_wise_columns(node, scope)))
     if isinstance(tree, ast.Name) and tree.id not in scope.frame and _has_rows(scope.namespace.get(tree.id)):
