@@ -155,7 +155,7 @@ def _errors_note(blocks: Sequence[Block], errors: str, alpha: float, label_of: L
 
 
 def _notes(blocks: Sequence[Block], names: Sequence[str] | None, label_of: Labeller, with_kinds: bool) -> list[str]:
-    """Each note once, with the columns that it concerns unless those are all."""
+    """A paragraph of the notes on all columns, then one for each set of columns that has its own."""
     kinds_differ = with_kinds and len({block.errors_are for block in blocks if block.errors_are}) > 1
     holders: dict[Title, list[int]] = {}
     for position, block in enumerate(blocks):
@@ -167,4 +167,4 @@ def _notes(blocks: Sequence[Block], names: Sequence[str] | None, label_of: Label
         is_common = len(positions) == len(blocks)
         prefix = join(", ", [names[position] for position in positions]) + ": " if names and not is_common else ""
         paragraphs.setdefault(prefix, []).append(note.labelled(label_of))
-    return paragraphs.pop("", []) + [prefix + join(" ", texts) for prefix, texts in paragraphs.items()]
+    return [prefix + join(" ", paragraphs[prefix]) for prefix in sorted(paragraphs, key=bool)]

@@ -210,7 +210,7 @@ def trace(values: pd.Series, burn_in: int, ax: Any) -> Any:
     ax.hlines(
         values.iloc[burn_in:].mean(), burn_in + 0.5, len(values), color=_COLOURS[1], linestyle="--", label="Estimate"
     )
-    ax.set(xlim=(0, len(values)), xlabel="Iteration", ylabel=_text(values.name))
+    ax.set(xlim=(0, len(values)), xlabel="Iteration", ylabel=_text(f"Estimate for {values.name}"))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
@@ -223,6 +223,7 @@ def profiles(curves: Sequence[tuple[str, pd.DataFrame]], outcome: str, alpha: fl
         ax.plot(curve["estimate"], color=colour, linestyle=dashes, label=_text(name))
         ax.fill_between(curve.index, curve["low"], curve["high"], color=colour, alpha=0.15, linewidth=0)
     values = curves[0][1].index
+    ax.locator_params(axis="x", integer=bool((values % 1 == 0).all()))
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.set_xlabel(_text(values.name))
     ax.set_ylabel(_text(f"Change in {outcome} from {values.name} = {values[0]:.4g}"))

@@ -58,10 +58,11 @@ class GelbachDecomposition(GelbachParts, Summarized):
         names = list(self.contributions.index)
         columns = [Column(sections=self._sections(name), headings=[Title("{}", name)]) for name in names]
         block = self._block(columns, names)
-        block = replace(block, notes=[*map(Verbatim, self._notes[:2]), *block.notes, Title(f"N = {self.nobs:,}.")])
         grid, notes = lay_out([block], None, digits=digits, errors=errors, alpha=alpha, label_of=labeller(labels or {}))
         correction = f", bias-corrected ({CORRECTIONS[self.correction]})" if self.correction else ""
-        return Table([grid], f"Gelbach decomposition{correction}", notes=notes)
+        return Table(
+            [grid], f"Gelbach decomposition{correction}", notes=[*notes, *self._notes[:2], f"N = {self.nobs:,}."]
+        )
 
     def _table_column(self, digits: int) -> Block:
         name = self.contributions.index[0]
