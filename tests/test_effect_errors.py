@@ -118,7 +118,7 @@ def test_random_effects_say_what_they_lack(dense):
 
 
 def test_premium_gap(dense):
-    df = panel(2)
+    df = panel(2).eval("worker = worker + 10000")
     a, b = dense, Dense(df[df.groupby("worker").firm.transform("nunique") > 1].reset_index(drop=True))
     jobs = pd.concat([side.df.groupby("firm").w.sum() for side in (a, b)], axis=1).dropna().sort_index()
     reference = jobs.index[:8]
@@ -147,6 +147,35 @@ def test_premium_gap(dense):
     for bad, message in (([-1], "No reference firm"), ("x", "True or False"), (3, "list of firm ids")):
         with pytest.raises(hm.HDFEError, match=message):
             hm.premium_gap(a.res, b.res, reference=bad)
+
+
+def test_premium_gap_refuses_what_only_looks_like_ids(dense):
+    other = hm.model(FORMULA, dense.df.assign(worker=dense.df.worker + 10000)).fit()
+    sizes = dense.df.groupby("firm").size()
+    for bad, message in ((1 * (dense.df.sector == 0), "only 0 and 1"), (sizes.nsmallest(9), r"Pass its \.index")):
+        with pytest.raises(hm.HDFEError, match=message):
+            hm.premium_gap(dense.res, other, reference=bad)
+    repeated, once = (hm.premium_gap(dense.res, other, reference=ids) for ids in (dense.df.firm, sizes.index))
+    np.testing.assert_allclose(repeated.params, once.params)
+
+
+def test_premium_gap_tells_of_matches_in_both_fits(dense):
+    df = dense.df
+    other = hm.model(FORMULA, df.assign(worker=df.worker + 10000 * (df.worker % 2)).iloc[::-1]).fit()
+    common = len(df[df.worker % 2 == 0].groupby(["worker", "firm"]))
+    with pytest.warns(hm.HDFEWarning, match=f"have {common} pairs"):
+        gap = hm.premium_gap(dense.res, other, reference=df.firm.unique()[:5])
+    assert "in common" in " ".join(str(gap).split())
+
+
+@pytest.mark.parametrize("term", ["I(code == 3)", "I(tax > 0.1)", "i(code)", "C(tax >= 0.3)", "I(partly == 3)"])
+def test_by_level_keeps_a_constant_covariate_exact(dense, term):
+    df = dense.df.assign(code=dense.df.sector + 1, tax=np.array([0.1, 0.2, 0.3])[dense.df.sector])
+    df["partly"] = df.code.where(df.duplicated("firm"))
+    res = hm.model(FORMULA, df, weights="w").fit()
+    firms = df.groupby("firm").first().assign(effect=res.effects["firm"])
+    expected = hm.model(f"effect ~ {term}", firms).fit().params
+    pd.testing.assert_series_equal(res.regress_effects("firm", term, by="level").params, expected)
 
 
 def test_a_few_large_firms_bring_the_jackknife():

@@ -18,7 +18,7 @@ from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.effects.noise import Noise
 from hdfe_models.core.groups import components
 from hdfe_models.core.types import Bools, Floats, Ints
-from hdfe_models.errors import DataError, InputTypeError, UnsupportedError
+from hdfe_models.errors import DataError, InputTypeError, UnsupportedError, counted, warn
 from hdfe_models.fits.base import Fit
 from hdfe_models.sample.frames import as_numbers
 
@@ -42,12 +42,13 @@ class _Group:
     def __init__(self, fit: Fit, probing: Probing) -> None:
         self.fit, self.noise = fit, Noise(fit, "premium_gap", probing)
         sample = fit.sample
-        workers, self.firms = sample.workers_and_firms("premium_gap")
+        self.workers, self.firms = sample.workers_and_firms("premium_gap")
         self.effect = sample.network[1]
         if self.effect not in fit.terms:
             raise UnsupportedError(f"premium_gap needs an effect for {self.effect}. Add it, as in '| worker + firm'.")
+        self.worker_ids = sample.levels(sample.factors(sample.network[0]))
         self.ids, self.employment = sample.levels(sample.factors(self.effect)), self.firms.totals(sample.weights)
-        group_of = components(workers, self.firms).of_right
+        group_of = components(self.workers, self.firms).of_right
         by_size = pd.Series(self.firms.totals(sample.frequency)).groupby(group_of).sum()
         # Among mobility groups of equal size, the first id decides, and not the order of the rows.
         candidates = np.flatnonzero(np.isin(group_of, by_size.index[by_size == by_size.max()]))
@@ -91,6 +92,12 @@ def split_gap(fit_a: Fit, fit_b: Fit, reference: Any, probing: Probing) -> GapPa
         covariance += loadings @ means.covariance @ loadings.T
         notes += means.notes
         used.append(int(group.firms.counts()[codes].sum()))
+    if matches := _common_matches(a, b):
+        notes.append(
+            f"The fits have {counted(matches, 'pair')} of worker and firm ids in common. If those are the same people, "
+            "the fits are not independent, and the errors do not hold. Fit on different workers."
+        )
+        warn(notes[-1])
     return GapParts(
         values=values,
         covariance=covariance,
@@ -100,6 +107,16 @@ def split_gap(fit_a: Fit, fit_b: Fit, reference: Any, probing: Probing) -> GapPa
         rows_left_out=tuple(group.fit.sample.size - rows for group, rows in zip(groups, used, strict=True)),
         notes=list(dict.fromkeys(notes)),
     )
+
+
+def _common_matches(a: _Group, b: _Group) -> int:
+    """Errors are taken to be independent between matches, so only a match in both fits ties them together."""
+    worker_in_b = b.worker_ids.get_indexer(a.worker_ids)
+    if (worker_in_b < 0).all():
+        return 0
+    workers, firms = worker_in_b[a.workers.codes], b.ids.get_indexer(a.ids)[a.firms.codes]
+    of_a = (workers * b.firms.size + firms)[(workers >= 0) & (firms >= 0)]
+    return len(np.intersect1d(of_a, b.workers.codes.astype(np.int64) * b.firms.size + b.firms.codes))
 
 
 def _reference_firms(reference: Any, a: _Group, b: _Group, shared: list[Ints]) -> Bools:
@@ -113,6 +130,10 @@ def _reference_firms(reference: Any, a: _Group, b: _Group, shared: list[Ints]) -
         ids = list(reference)
         if ids and isinstance(ids[0], bool | np.bool_):
             raise InputTypeError("reference holds True and False. Pass the firms' ids, or that column's name.")
+        if len(ids) > 2 and set(ids) == {0, 1}:
+            raise InputTypeError("reference holds only 0 and 1. Pass each firm's id once, or that column's name.")
+        if isinstance(reference, pd.Series) and reference.index.name == a.effect != reference.name:
+            raise InputTypeError(f"reference is indexed by {a.effect}, so its values are no ids. Pass its .index.")
         is_reference = a.ids[shared[0]].isin(ids)
     if not is_reference.any():
         raise DataError("No reference firm is connected for both groups. Check the ids, or choose more firms.")

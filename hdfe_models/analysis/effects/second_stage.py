@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError
 from hdfe_models.fits.base import Fit
@@ -83,13 +84,19 @@ def _by_level(fit: Fit, effect: str, formula: Formula, clusters: Sequence[str]) 
         series = frame.column(name)
         numbers = None if name in ids else as_numbers(series)
         if numbers is not None:
-            values = numbers[sample.rows].astype(float)
-            with np.errstate(invalid="ignore"):
-                columns[name] = groups.sums(np.nan_to_num(values), sample.weights) / groups.sums(
-                    1.0 - np.isnan(values), sample.weights
-                )
+            columns[name] = _level_means(numbers[sample.rows].astype(float), groups, sample.weights)
         elif groups.is_constant(code_ids(series).codes[sample.rows].astype(float)):
             columns[name] = series.take(sample.rows[groups.first_rows()]).reset_index(drop=True)
         else:
             raise DataError(f"{name!r} varies within a level of {effect}, and cannot be averaged. Use by='row'.")
     return pd.DataFrame(columns, index=pd.RangeIndex(groups.size))
+
+
+def _level_means(values: Floats, groups: Groups, weights: Floats | None) -> Floats:
+    """A value that a level's rows share comes back exactly, because terms may compare it or take it as a category."""
+    is_present, is_finite = ~np.isnan(values), np.isfinite(values)
+    anchors = np.zeros(groups.size)
+    anchors[groups.codes[is_finite]] = values[is_finite]
+    deviations = np.where(is_present, values - anchors[groups.codes], 0.0)
+    with np.errstate(invalid="ignore"):
+        return anchors + groups.sums(deviations, weights) / groups.sums(is_present.astype(float), weights)
