@@ -37,6 +37,25 @@ def test_decimal_points_line_up_in_text(small):
     assert points == [points[0]] * 7
 
 
+def test_hidden_dummies_count_under_any_coding_and_a_trend_does_not(small):
+    formulas = ["x + C(year, Treatment(2002))", "x + C(year)", "x + i(year)", "x | year", "x + year", "x"]
+    fits = [hm.model(f"lnw ~ {formula}", small).fit() for formula in formulas]
+    expected = ["Yes"] * 4 + ["No"] * 2
+    assert hm.table(fits, keep="x").as_frame().loc["year dummies"].tolist() == expected
+    assert hm.table(fits[::-1], keep="x").as_frame().loc["year dummies"].tolist() == expected[::-1]
+
+
+def test_a_pair_of_parts_has_one_row_whatever_the_order_of_the_effects(small):
+    fits = [
+        hm.model(f"lnw ~ x | {effects}", small, keep="connected").fit()
+        for effects in ("worker + firm", "firm + worker")
+    ]
+    stats = ["covariances", "variance_shares", "correlations"]
+    frame = hm.table([res.variance_decomposition() for res in fits], stats=stats).as_frame()
+    assert {"Corr(worker, firm)", "2 Cov(worker, firm) / total"} <= set(frame.index)
+    assert frame.iloc[:, 0].tolist() == frame.iloc[:, 1].tolist()
+
+
 def test_hidden_dummies_get_a_row(small):
     formulas = ["x", "x + age + C(year)", "x + C(educ) | year"]
     fits = [hm.model(f"lnw ~ {formula}", small).fit() for formula in formulas]

@@ -12,6 +12,7 @@ from hdfe_models.formula.factor import read_factor
 
 Identity = frozenset[tuple[str, str | None]]
 _INDICATOR_LEVEL = re.compile(r"(?<!\[)::((?:[^:]|(?<=\d):(?=\d\d))+)")  # year::2001, or a time of day
+_CODED = re.compile(r"^(?:C|factor)\(\s*([^(),]+),.*\)$")
 
 
 def pieces(name: str) -> Iterator[tuple[str, str | None]]:
@@ -60,6 +61,11 @@ def factor_identity(text: str) -> str:
     if not isinstance(factor.tree, ast.Name):
         key = re.sub(r"(?<![\w.])ln\(", "log(", re.sub(r"(?<![\w.])(?:np|numpy)\.", "", key))
     return re.sub(r"\s", "", key)
+
+
+def variable_identity(factor: str) -> str:
+    """The same for a category under any coding, as for `C(year)` and `C(year, Treatment(2000))`."""
+    return factor_identity(_CODED.sub(r"\1", factor))
 
 
 def _level(level: str | None) -> str | None:

@@ -37,10 +37,23 @@ class Title:
         return self._template.format(*self._names)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Title) and str(self) == str(other)
+        return isinstance(other, Title) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(str(self))
+        return hash(self._key())
+
+    def _key(self) -> str:
+        return self._template.format(*self._name_keys())
+
+    def _name_keys(self) -> list[str]:
+        return [name._key() if isinstance(name, Title) else str(name) for name in self._names]
+
+
+class Symmetric(Title):
+    """One row whatever the order of its names, as a covariance is."""
+
+    def _name_keys(self) -> list[str]:
+        return sorted(super()._name_keys())
 
 
 class Verbatim(Title):

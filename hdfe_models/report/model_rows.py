@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_models.errors import OptionError, check_choice
-from hdfe_models.formula.names import Identity, identity, pieces, term_identity
+from hdfe_models.formula.names import Identity, identity, pieces, term_identity, variable_identity
 from hdfe_models.report import numbers
 from hdfe_models.report.grid import INDENT, Row, by_column
 from hdfe_models.report.labels import CORRECTION_LABELS, METHODS, STATISTICS, covariance_label, statistic
@@ -16,6 +16,8 @@ from hdfe_models.report.markup import join
 from hdfe_models.report.numbers import Cell, Number, alike, fixed, number
 from hdfe_models.report.prose import TIMES, Labeller
 from hdfe_models.report.record import OUTCOME_MEAN, WEIGHT_TITLES, Record
+
+_Term = frozenset[tuple[str, bool]]  # each variable, and whether it is a category
 
 _TITLES = STATISTICS | {OUTCOME_MEAN: "Mean of outcome"}
 _LIKELIHOODS = ("llf", "aic", "bic")
@@ -55,17 +57,25 @@ def _estimate_cells(row: Any, style: Style) -> tuple[Cell, Cell]:
 
 
 def hidden_dummies(records: Sequence[Record], shown: set[str], label_of: Labeller) -> dict[str, list[str]]:
-    """A title for each categorical term of which no coefficient is shown, and its coefficients."""
-    terms: dict[frozenset[str], list[str]] = {}
+    """A title for each categorical term that is hidden under some coding, and its coefficients in all models."""
+    terms: dict[_Term, list[str]] = {}
     for name in dict.fromkeys(name for record in records for name in record.names):
-        terms.setdefault(term_identity(name), []).append(name)
-    titles = {}
+        terms.setdefault(_term_of(name), []).append(name)
+    titles: dict[str, list[str]] = {}
     for names in terms.values():
         factors = list(pieces(names[0]))
-        if shown.isdisjoint(names) and any(level is not None for _, level in factors):
+        by_coding: dict[frozenset[str], list[str]] = {}
+        for name in names:
+            by_coding.setdefault(term_identity(name), []).append(name)
+        if any(map(shown.isdisjoint, by_coding.values())) and any(level is not None for _, level in factors):
             kind = " dummies" if all(level is not None for _, level in factors) else " interactions"
-            titles[join(TIMES, (_variable(factor, label_of) for factor, _ in factors)) + kind] = names
+            title = join(TIMES, (_variable(factor, label_of) for factor, _ in factors)) + kind
+            titles.setdefault(title, []).extend(names)
     return titles
+
+
+def _term_of(name: str) -> _Term:
+    return frozenset((variable_identity(factor), level is not None) for factor, level in pieces(name))
 
 
 def _variable(factor: str, label_of: Labeller) -> str:
@@ -78,10 +88,10 @@ def indicator_rows(records: Sequence[Record], indicators: Mapping[str, list[str]
     """A model that absorbs a term's dummies has them too."""
 
     def has(record: Record, names: list[str]) -> bool:
-        absorbed = {identity(effect.name) for effect in record.effects if not effect.random}
-        dummies = (name for name in names if all(level is not None for _, level in pieces(name)))
-        terms = {frozenset((factor, None) for factor in term_identity(name)) for name in dummies}
-        is_absorbed = len(terms) == 1 and terms <= absorbed and len(set(map(term_identity, names))) == 1
+        fixed_effects = (effect.name for effect in record.effects if not effect.random and "[" not in effect.name)
+        absorbed = {frozenset((variable, True) for variable, _ in _term_of(name)) for name in fixed_effects}
+        terms = set(map(_term_of, names))
+        is_absorbed = len(terms) == 1 and terms <= absorbed
         return is_absorbed or not set(names).isdisjoint(record.names)
 
     return [

@@ -199,8 +199,8 @@ def _continuing(label: str) -> str:
 
 def _whole(level: str) -> str:
     """A code that was stored as a float loses its `.0`."""
-    digits = level.removeprefix("T.").removeprefix("-").removesuffix(".0")
-    return level.removesuffix(".0") if digits.isdigit() else level
+    whole = level.removesuffix(".0")
+    return whole if whole.removeprefix("T.").removeprefix("-").isdigit() else level
 
 
 def _is_blank(label: Any) -> bool:

@@ -10,7 +10,7 @@ from hdfe_models.analysis.decomposition.figures import Figures, correlations
 from hdfe_models.analysis.decomposition.parts import RESIDUAL
 from hdfe_models.analysis.decomposition.request import Decomposed
 from hdfe_models.report.analysis_table import Block, Column, Section
-from hdfe_models.report.estimates import Estimate, Labeller, Title, Verbatim
+from hdfe_models.report.estimates import Estimate, Labeller, Symmetric, Title, Verbatim
 from hdfe_models.report.grid import Grid, runs
 from hdfe_models.report.numbers import Cell, Number, count, fixed
 
@@ -46,10 +46,10 @@ class DecompositionTables:
     def _term(self, one: str, two: str) -> Title:
         if one == two:
             return Title("Var({})", self._part(one))
-        return Title("2 Cov({}, {})", self._part(one), self._part(two))
+        return Symmetric("2 Cov({}, {})", self._part(one), self._part(two))
 
     def _correlation(self, one: str, two: str) -> Title:
-        return Title("Corr({}, {})", self._part(one), self._part(two))
+        return Symmetric("Corr({}, {})", self._part(one), self._part(two))
 
     @cached_property
     def _pairs(self) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
