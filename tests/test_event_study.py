@@ -177,6 +177,24 @@ def test_the_plot_leaves_out_a_period_without_treated_rows():
     assert (max(estimates), references) == (3, [{-1: 0}])
 
 
+def test_the_plot_leaves_out_a_separated_period():
+    df = DF.assign(pay=np.exp(DF.y) * ((DF.rel != 2) | (DF.treat == 0)))
+    with pytest.warns(hm.HDFEWarning, match="rel::2:treat.*separation"):
+        res = fit("poisson(pay) ~ i(rel, treat, ref=-1) | worker + year", df)
+    (estimates,), references, _ = drawn(res)
+    assert (list(estimates), references) == ([-4, -3, -2, 0, 1, 3, 4], [{-1: 0}])
+    with pytest.warns(hm.HDFEWarning, match="rel::4:treat: collinear.*separation"):
+        res = fit("poisson(pay) ~ i(rel, treat, ref=2) | worker + year", df)
+    assert drawn(res)[1][0][4] == 0
+
+
+@pytest.mark.parametrize(("refs", "shown"), [([-1, -1000], [-1]), ([-4, -1, -1000], [-4, -1]), ([-1000], [-1000])])
+def test_the_plot_leaves_out_the_period_of_the_never_treated(refs, shown):
+    res = fit(f"y ~ i(rel, ref={refs}) | year", DF.assign(rel=DF.rel.where(DF.treat == 1, -1000)))
+    (estimates,), (references,), _ = drawn(res)
+    assert (list(estimates.values()), list(references)) == (list(res.params), shown)
+
+
 def test_the_plot_of_several_models_and_terms():
     both = fit("y ~ i(rel, treat, ref=-1) + i(rel, ref=0) | worker")
     with pytest.raises(hm.HDFEError, match="Several terms"):

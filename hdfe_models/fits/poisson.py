@@ -9,6 +9,7 @@ import numpy as np
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import UnsupportedError
+from hdfe_models.estimators.basis import ABSORBED
 from hdfe_models.estimators.estimate import residual_df
 from hdfe_models.estimators.poisson import Maximum, PoissonProblem, poisson
 from hdfe_models.estimators.problem import Problem
@@ -22,6 +23,7 @@ from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import Structure
 
 SEPARATES = "no slope is left once the separated zeros are gone (separation)"
+_COLLINEAR_AFTERWARDS = "collinear once the separated zeros are gone (separation)"
 
 
 @dataclass(eq=False, kw_only=True)
@@ -35,7 +37,11 @@ class PoissonFit(Fit):
     separating: tuple[str, ...]  # the columns that lost their slope with the separated rows
 
     def dropped(self) -> dict[str, str]:
-        return super().dropped() | dict.fromkeys(self.separating, SEPARATES)
+        dropped = super().dropped()
+        has_variation = {name for name, why in dropped.items() if why != ABSORBED}
+        return dropped | {
+            name: _COLLINEAR_AFTERWARDS if name in has_variation else SEPARATES for name in self.separating
+        }
 
     def least_squares(self, purpose: str) -> LeastSquaresFit:
         raise UnsupportedError(

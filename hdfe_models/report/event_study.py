@@ -3,14 +3,15 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from hdfe_models.errors import OptionError, suggest
-from hdfe_models.formula.names import factor_identity, identity, pieces, term_identity
+from hdfe_models.formula.names import identity, pieces, term_identity, variable_identity
 from hdfe_models.report.record import INDICATORS, Record
 
 _NAMED_BASE = re.compile(r"""[tT]reatment\((?:\w+\s*=\s*)?['"]?([^'"()]+)['"]?\)""")
-_CODED = re.compile(r"^(?:C|factor)\(\s*([^(),]+),.*\)$")
+_FARTHEST_REFERENCE = 3  # from the estimates, in multiples of their span
 
 
 def event_path(record: Record, term: str | None, alpha: float) -> pd.DataFrame:
@@ -29,12 +30,11 @@ def event_path(record: Record, term: str | None, alpha: float) -> pd.DataFrame:
         raise OptionError(f"Several terms have periods: {', '.join(chosen)}. Choose one with term=.")
     members = paths[chosen[0]]
     table = record.coefficients(alpha).reindex(list(members.values()))[["estimate", "low", "high"]]
-    # A period without variation of its own was not estimated. Any other that is missing was set to zero.
-    is_empty = [record.dropped.get(name, "").startswith("absorbed") for name in table.index]
+    is_empty = [_was_not_estimated(record.dropped.get(name, "")) for name in table.index]
     table["reference"] = ~table.index.isin(record.names)
     table.loc[table["reference"], "estimate"] = 0.0
-    table.index = pd.Index(list(members), name=_bare(chosen[0].split(":")[0]))
-    table = table[[not empty for empty in is_empty]]
+    table.index = pd.Index(list(members), name=variable_identity(chosen[0].split(":")[0]))
+    table = _without_distant_references(table[[not empty for empty in is_empty]])
     periods = pd.to_numeric(table.index, errors="coerce")
     return table if periods.hasnans else table.set_axis(periods).sort_index()
 
@@ -72,14 +72,27 @@ def _paths(record: Record) -> dict[str, dict[str, str]]:
     return paths
 
 
-def _bare(factor: str) -> str:
-    return factor_identity(_CODED.sub(r"\1", factor))
+def _was_not_estimated(reason: str) -> bool:
+    """A period without variation of its own, or with no finite estimate. Any other that is missing was set to zero."""
+    return reason.startswith("absorbed") or (reason.endswith("(separation)") and not reason.startswith("collinear"))
+
+
+def _without_distant_references(table: pd.DataFrame) -> pd.DataFrame:
+    """The never treated get a period such as -1000, which is no point in time and would squeeze the axis."""
+    periods, is_reference = pd.to_numeric(table.index, errors="coerce").to_numpy(float), table["reference"].to_numpy()
+    estimated = np.unique(periods[~is_reference & np.isfinite(periods)])
+    if not len(estimated):
+        return table
+    distance = np.maximum(estimated[0] - periods, periods - estimated[-1])
+    nearest = np.nan_to_num(distance[is_reference]).min(initial=np.inf)  # a named period counts as near
+    reach = _FARTHEST_REFERENCE * max(np.ptp(estimated), nearest)
+    return table[~(is_reference & (distance > reach))]
 
 
 def _variables(term: str) -> set[tuple[str, str | None]]:
     if term.startswith("i("):
         return {(factor, None) for factor in term_identity(term)}
-    return {(_bare(factor), level) for factor, level in identity(term)}
+    return {(variable_identity(factor), level) for factor, level in identity(term)}
 
 
 def _spells(term: str, name: str) -> bool:
