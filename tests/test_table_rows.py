@@ -45,6 +45,12 @@ def test_hidden_dummies_count_under_any_coding_and_a_trend_does_not(small):
     assert hm.table(fits[::-1], keep="x").as_frame().loc["year dummies"].tolist() == expected[::-1]
 
 
+def test_several_controls_count_when_all_are_absorbed(small):
+    fits = [hm.model(f"lnw ~ x {rest}", small).fit() for rest in ("+ C(educ) + C(year)", "| educ + year", "| firm")]
+    frame = hm.table(fits, indicate={"Controls": ["C(educ)", "C(year)"]}).as_frame()
+    assert frame.loc["Controls"].tolist() == ["Yes", "Yes", "No"]
+
+
 def test_a_pair_of_parts_has_one_row_whatever_the_order_of_the_effects(small):
     fits = [
         hm.model(f"lnw ~ x | {effects}", small, keep="connected").fit()

@@ -90,8 +90,7 @@ def indicator_rows(records: Sequence[Record], indicators: Mapping[str, list[str]
     def has(record: Record, names: list[str]) -> bool:
         fixed_effects = (effect.name for effect in record.effects if not effect.random and "[" not in effect.name)
         absorbed = {frozenset((variable, True) for variable, _ in _term_of(name)) for name in fixed_effects}
-        terms = set(map(_term_of, names))
-        is_absorbed = len(terms) == 1 and terms <= absorbed
+        is_absorbed = bool(names) and set(map(_term_of, names)) <= absorbed
         return is_absorbed or not set(names).isdisjoint(record.names)
 
     return [
