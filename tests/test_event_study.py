@@ -177,6 +177,16 @@ def test_the_plot_leaves_out_a_period_without_treated_rows():
     assert (max(estimates), references) == (3, [{-1: 0}])
 
 
+@pytest.mark.parametrize("outcome", ["y", "poisson(pay)"])
+def test_the_plot_leaves_out_an_empty_period_without_effects_too(outcome):
+    is_kept = (DF.rel != 2) | (DF.treat == 0)
+    df = DF.assign(y=DF.y.where(is_kept), pay=np.exp(DF.y) * is_kept)
+    with pytest.warns(hm.HDFEWarning, match="rel::2:treat"):
+        res = fit(f"{outcome} ~ i(rel, treat, ref=-1)", df)
+    (estimates,), references, _ = drawn(res)
+    assert (list(estimates), references) == ([-4, -3, -2, 0, 1, 3, 4], [{-1: 0}])
+
+
 def test_the_plot_leaves_out_a_separated_period():
     df = DF.assign(pay=np.exp(DF.y) * ((DF.rel != 2) | (DF.treat == 0)))
     with pytest.warns(hm.HDFEWarning, match="rel::2:treat.*separation"):

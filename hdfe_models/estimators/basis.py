@@ -22,6 +22,7 @@ from hdfe_models.solver.solver import Projection, Solver
 
 ABSORBED = "absorbed by the fixed effects"
 COLLINEAR = "collinear with other regressors"
+CONSTANT = f"{COLLINEAR}, as it does not vary"
 BASE_LEVEL = "the base level"
 STAND_IN_BASE = "the base level in effect, as the first or named level has no variation of its own"
 
@@ -70,6 +71,7 @@ class Basis:
     restore: Floats
     moments: Moments
     absorbed: Bools
+    constant: Bools  # in a model without effects
     intercept: int | None
     bases: Bases = field(default_factory=dict)
 
@@ -91,6 +93,8 @@ class Basis:
                 dropped[column] = ABSORBED
             elif column in self.bases:
                 dropped[column] = BASE_LEVEL
+            elif self.constant[column]:
+                dropped[column] = CONSTANT
             else:
                 emptied = [last - (base == last) for base, (last, _) in self.bases.items() if self.absorbed[base]]
                 dropped[column] = STAND_IN_BASE if column in emptied else COLLINEAR
@@ -143,6 +147,7 @@ def factorize(
         restore=np.eye(len(upper)),
         moments=moments,
         absorbed=absorbed & has_effects,
+        constant=absorbed & (not has_effects),
         intercept=intercept,
         bases=bases or {},
     )

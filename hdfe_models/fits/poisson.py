@@ -9,7 +9,7 @@ import numpy as np
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.errors import UnsupportedError
-from hdfe_models.estimators.basis import ABSORBED
+from hdfe_models.estimators.basis import ABSORBED, CONSTANT
 from hdfe_models.estimators.estimate import residual_df
 from hdfe_models.estimators.poisson import Maximum, PoissonProblem, poisson
 from hdfe_models.estimators.problem import Problem
@@ -38,7 +38,7 @@ class PoissonFit(Fit):
 
     def dropped(self) -> dict[str, str]:
         dropped = super().dropped()
-        has_variation = {name for name, why in dropped.items() if why != ABSORBED}
+        has_variation = {name for name, why in dropped.items() if why not in (ABSORBED, CONSTANT)}
         return dropped | {
             name: _COLLINEAR_AFTERWARDS if name in has_variation else SEPARATES for name in self.separating
         }

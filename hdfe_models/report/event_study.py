@@ -74,7 +74,8 @@ def _paths(record: Record) -> dict[str, dict[str, str]]:
 
 def _was_not_estimated(reason: str) -> bool:
     """A period without variation of its own, or with no finite estimate. Any other that is missing was set to zero."""
-    return reason.startswith("absorbed") or (reason.endswith("(separation)") and not reason.startswith("collinear"))
+    is_separated = reason.endswith("(separation)") and not reason.startswith("collinear")
+    return is_separated or reason.startswith("absorbed") or reason.endswith("does not vary")
 
 
 def _without_distant_references(table: pd.DataFrame) -> pd.DataFrame:
