@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from hdfe_models.core.groups import Groups
@@ -16,6 +17,7 @@ from hdfe_models.core.types import Floats, Ints, Keys
 
 DRAWS_PER_BLOCK = 8  # one byte of a hash each
 _SIGNS = np.repeat([-1.0, 1.0], 128)
+SIGN_PATTERNS = 2.0 * (np.arange(256)[:, None] >> np.arange(DRAWS_PER_BLOCK) & 1) - 1
 
 
 def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int, frequency: Floats | None) -> Keys:
@@ -36,10 +38,13 @@ def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int, 
 def distinct(keys: Keys, copies: Keys | None = None) -> Keys:
     """Tell apart equal keys. Their rows are interchangeable, so which gets which does not matter."""
     ordered = np.sort(keys)
-    if not (ordered[1:] == ordered[:-1]).any():
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(repeated):
         return keys
-    order = np.argsort(keys)
-    counts = np.ones(len(keys), np.uint64) if copies is None else copies[order]
+    tied = np.flatnonzero(pd.Series(keys, copy=False).isin(repeated))
+    order = tied[np.argsort(keys[tied])]
+    ordered = keys[order]
+    counts = np.ones(len(order), np.uint64) if copies is None else copies[order]
     position = np.cumsum(counts) - counts
     run_start = np.maximum.accumulate(np.where(np.r_[True, ordered[1:] != ordered[:-1]], position, np.uint64(0)))
     keys = keys.copy()
@@ -76,6 +81,19 @@ def signs(keys: Keys, *stream: int, out: Floats | None = None) -> Floats:
 def normals(keys: Keys, *stream: int, out: Floats | None = None) -> Floats:
     """A block of columns from 256 equally likely normal quantiles, with variance exactly one."""
     return _block(keys, stream, _normal_quantiles(), out)
+
+
+def sign_codes(keys: Keys, *stream: int) -> Ints:
+    """`signs` in one byte per key: its row of SIGN_PATTERNS."""
+    codes = np.empty(len(keys), np.uint8)
+    _top_bits(keys, _salt(stream), codes)
+    return codes
+
+
+def normal_lanes(keys: Keys, *stream: int, out: Floats) -> Floats:
+    """`normals`, with one row per key."""
+    _look_up_lanes(keys, _salt(stream), _normal_quantiles(), out)
+    return out
 
 
 @cache
@@ -134,3 +152,19 @@ def _look_up(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
 def _look_up_one(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
     for row in range(len(keys)):
         out[row] = table[_mix(_mix(keys[row]) + salt) >> np.uint64(48)]
+
+
+@kernel
+def _look_up_lanes(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
+    for row in range(len(keys)):
+        bits = _mix(_mix(keys[row]) + salt)
+        for lane in range(DRAWS_PER_BLOCK):
+            out[row, lane] = table[(bits >> np.uint64(8 * lane)) & np.uint64(255)]
+
+
+@kernel
+def _top_bits(keys: Keys, salt: np.uint64, codes: Ints) -> None:
+    for row in range(len(keys)):
+        # The product lines up the top bit of each byte in the highest byte.
+        tops = _mix(_mix(keys[row]) + salt) & np.uint64(0x8080808080808080)
+        codes[row] = (tops * np.uint64(0x0002040810204081)) >> np.uint64(56)

@@ -33,9 +33,9 @@ class Groups:
         check_numbered(len(self.codes), "rows")
         check_numbered(self.size, "levels")
 
-    def counts(self) -> Ints:
+    def counts(self, kept: Bools = _ALL) -> Ints:
         counts = np.zeros(self.size, np.int32)
-        _count(self.codes, _ALL, counts)
+        _count(self.codes, kept, counts)
         return counts
 
     def totals(self, weights: Floats | None) -> Floats:
@@ -167,6 +167,7 @@ def _place(codes: Ints, kept: Bools, cursor: Ints, order: Ints) -> None:
 @kernel
 def _take(codes: Ints, rows: Ints, renumber: Ints, out: Ints) -> int:
     for index in range(len(rows)):
+        prefetch(codes, rows[min(index + 2 * AHEAD, len(rows) - 1)])
         out[index] = codes[np.uint32(rows[index])]
     for code in out:
         renumber[np.uint32(code)] = 1

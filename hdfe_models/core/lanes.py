@@ -108,6 +108,19 @@ def scatter(typing: Any, columns: Any, row: Any, value: Any) -> Any:
 
 
 @_untyped_intrinsic
+def across(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = [builder.extract_element(args[0], _INDEX(lane)) for lane in range(value.count)]
+        while len(terms) > 1:
+            terms = [*terms[2:], builder.fadd(terms[0], terms[1])]
+        return terms[0]
+
+    return types.float64(value), build
+
+
+@_untyped_intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask the cache for element `index` of the flattened array."""
 

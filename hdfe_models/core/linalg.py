@@ -104,7 +104,20 @@ def _cross_products(
                 for row in range(length):
                     scaled[row] = own[row] * factors[row]
                 own = scaled
-            for two in range(one + 1 if lower_only else len(right)):
+            count = one + 1 if lower_only else len(right)
+            for two in range(0, count - 3, 4):  # four at a time, which share the loads of `own`
+                a, b, c, d = right[two, first:], right[two + 1, first:], right[two + 2, first:], right[two + 3, first:]
+                with_a = with_b = with_c = with_d = 0.0
+                for row in range(length):
+                    with_a += own[row] * a[row]
+                    with_b += own[row] * b[row]
+                    with_c += own[row] * c[row]
+                    with_d += own[row] * d[row]
+                out[one, two] += with_a
+                out[one, two + 1] += with_b
+                out[one, two + 2] += with_c
+                out[one, two + 3] += with_d
+            for two in range(count - count % 4, count):
                 other, total = right[two, first:], 0.0
                 for row in range(length):
                     total += own[row] * other[row]

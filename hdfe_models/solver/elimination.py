@@ -28,6 +28,12 @@ def to_block(columns: Floats, lanes: int) -> Floats:
     return block
 
 
+def from_block(block: Floats, columns: Floats) -> None:
+    """The first lanes into the columns, in stretches that stay in the cache."""
+    for rows in chunks(len(block), 1 << 13):
+        columns[:, rows] = block[rows, : len(columns)].T
+
+
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """What one pass over a block of columns found, by lane."""

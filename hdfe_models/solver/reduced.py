@@ -69,11 +69,17 @@ class ReducedSystem:
         self._low_rank, self._corner = schur.low_rank() if len(schur.hub_inverse) else (None, schur.corner)
         self._corner_inverse, _ = generalized_inverse(schur.corner, schur.corner_scale)
         self._work_rows = self.size + len(schur.hub_inverse) * len(schur.is_slope)
-        self._factors = in_parallel(self._first_factor, range(len(schur.is_slope)), schur.upper.nnz)
+        self._first_factors: list[Factor] | None = None
+
+    def factors(self) -> list[Factor]:
+        """Made on first use, or earlier by a caller with a thread to spare."""
+        if self._first_factors is None:
+            self._first_factors = in_parallel(self._first_factor, range(len(self.schur.is_slope)), self.schur.upper.nnz)
+        return self._first_factors
 
     @cached_property
     def _full_factors(self) -> list[Factor]:
-        return [self._factor(term) if self._is_dense(term) else factor for term, factor in enumerate(self._factors)]
+        return [self._factor(term) if self._is_dense(term) else factor for term, factor in enumerate(self.factors())]
 
     def _is_dense(self, term: int) -> bool:
         start, stop = self.schur.offsets[term : term + 2]
@@ -148,7 +154,7 @@ class ReducedSystem:
         return lane_dots(residual, work)
 
     def energy(self, residual: Floats) -> Floats:
-        return self._precondition(self._factors, residual, new_block(self._work_rows, residual.shape[1]))
+        return self._precondition(self.factors(), residual, new_block(self._work_rows, residual.shape[1]))
 
     def solve(
         self,
@@ -167,7 +173,7 @@ class ReducedSystem:
         spares = [new_block(self.size, lanes) for _ in range(min(thread_count(self.schur.upper.nnz // 10), 4) - 1)]
         residual[:] = rhs
         explained, previous, active = np.zeros(lanes), np.ones(lanes), np.ones(lanes, bool)
-        factors, best, least = self._factors, None, np.full(lanes, np.inf)
+        factors, best, least = self.factors(), None, np.full(lanes, np.inf)
         for iteration in range(precision.maxiter):
             if iteration == _PATIENCE and any(map(self._is_dense, range(len(factors)))):
                 factors, direction[:] = self._full_factors, 0

@@ -191,6 +191,8 @@ def _sparse_rows(
             if entry + 12 < len(groups):
                 prefetch(starts, groups[entry + 12])
                 prefetch(inverse, groups[entry + 12])
+                prefetch(weights, starts[groups[entry + 6]] * (len(weights) > 0))
+                prefetch(weights, (starts[groups[entry + 6] + 1] - 1) * (len(weights) > 0))
                 prefetch(codes, starts[groups[entry + 6]] * terms)
                 prefetch(codes, starts[groups[entry + 6] + 1] * terms - 1)
             group = groups[entry]

@@ -22,7 +22,7 @@ import numpy as np
 
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats
-from hdfe_models.solver.elimination import Elimination, lane_plan, to_block
+from hdfe_models.solver.elimination import Elimination, from_block, lane_plan, to_block
 from hdfe_models.solver.reduced import Precision, ReducedSystem, lane_dots, new_block
 from hdfe_models.solver.terms import Layout, Term
 
@@ -34,6 +34,7 @@ class Projection:
     iterations: int
     accuracy: float  # measured on the true residual of the normal equations
     coefficients: list[Floats]  # per term, shaped (columns, levels); empty unless asked for
+    reduced: Floats | None = None  # α₂, shaped (columns, unknowns), from which a later solve can start
 
 
 class Solver:
@@ -83,7 +84,10 @@ class Solver:
         layout = self.layout
         precision = self.precision if tol is None else replace(self.precision, tol=tol)
         by_term = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
+        reduced = np.empty((len(columns), layout.size))
         lanes, blocks = lane_plan(len(columns))
+
+        self.system.factors()  # once, and not in each thread
 
         def run(block: slice) -> tuple[int, float]:
             work = layout.sorted(columns[block])
@@ -96,13 +100,16 @@ class Solver:
             outcome = self._refine(work, solution, primary, start is not None, precision, tick)
             if layout.order is not None:
                 columns[block, layout.order] = work
+            from_block(solution, reduced[block])
             for index, out in enumerate(by_term):
-                source = primary if index == layout.primary and primary is not None else solution[layout.block(index)]
-                out[block] = source.T[: len(work)]
+                from_block(
+                    primary if index == layout.primary and primary is not None else solution[layout.block(index)],
+                    out[block],
+                )
             return outcome
 
         iterations, accuracies = zip((0, 0.0), *in_parallel(run, blocks, layout.rows), strict=True)
-        return Projection(iterations=max(iterations), accuracy=max(accuracies), coefficients=by_term)
+        return Projection(iterations=max(iterations), accuracy=max(accuracies), coefficients=by_term, reduced=reduced)
 
     def _refine(
         self,
@@ -146,3 +153,8 @@ class Solver:
         work = np.array(column, float, ndmin=2)
         projection = self.project(work, coefficients=True, tol=tol)
         return work[0], [effects[0] for effects in projection.coefficients]
+
+    def start_at(self, reduced: Floats) -> list[Floats]:
+        """A `start` from α₂. The primary term needs none."""
+        indices = range(len(self.terms))
+        return [reduced[:, self.layout.block(index) if index in self.layout.others else slice(0)] for index in indices]

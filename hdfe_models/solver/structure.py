@@ -210,8 +210,12 @@ class Structure:
 
     def recover(self, solver: Solver, column: Floats) -> dict[str, Floats]:
         """The normalised effects that best fit one column."""
-        _, coefficients = solver.residual(column, min(RECOVERY_TOL, solver.precision.tol))
-        named = self.normalized([effects[None] for effects in coefficients])
+        return self.recover_in_place(solver, np.array(column, float))
+
+    def recover_in_place(self, solver: Solver, column: Floats, start: Floats | None = None) -> dict[str, Floats]:
+        """Overwrites the column. `start` is a guess at the solver's α₂."""
+        tol, guess = min(RECOVERY_TOL, solver.precision.tol), None if start is None else solver.start_at(start[None])
+        named = self.normalized(solver.project(column[None], coefficients=True, start=guess, tol=tol).coefficients)
         return {name: effects[0] for name, effects in named.items()}
 
     def null_direction(self, solver: Solver) -> dict[str, Floats]:
@@ -232,8 +236,10 @@ class Structure:
         for name, spanning in self.spanned.items():
             left[spanning] += null[name][self.terms[name].groups.codes[self.terms[spanning].groups.first_rows()]]
         self.center(left)
-        shares = []
+        shares = [0.0]
         for term in self.intercepts:
-            by_row = term.expand(left[term.name][0])
-            shares.append(np.mean(np.abs(by_row - np.median(by_row)) > 1e-4))
+            if np.ptp(left[term.name]) > 1e-4:
+                by_row = term.expand(left[term.name][0])
+                typical = np.quantile(by_row, 0.5, method="inverted_cdf")
+                shares.append(float(np.mean(np.abs(by_row - typical) > 1e-4)))
         return float(max(shares))
