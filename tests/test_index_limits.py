@@ -39,7 +39,8 @@ def test_graphs_count_links_in_both_directions(monkeypatch):
     monkeypatch.setattr(groups, "MOST_NUMBERED", 11)
     with pytest.raises(hm.DataError, match="12 ends of links"):
         graphs.weak_links(workers, firms)
-    with pytest.raises(hm.DataError, match="12 links"):
+    monkeypatch.setattr(groups, "MOST_NUMBERED", 4)
+    with pytest.raises(hm.DataError, match="5 levels of the two effects"):
         graphs.separated(workers, firms, np.zeros(6, np.int8))
 
 

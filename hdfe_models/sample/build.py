@@ -16,6 +16,7 @@ from hdfe_models.formula.spec import Formula
 from hdfe_models.sample.design import Design, infinite_error
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import require_numbers
+from hdfe_models.sample.graphs import Matches
 from hdfe_models.sample.ids import code_ids, cross
 from hdfe_models.sample.limits import Limits
 from hdfe_models.sample.network import default_network, warn_if_still_apart
@@ -97,7 +98,8 @@ class Inputs:
         id_names = list(dict.fromkeys(name for factors in wanted for name in factors))
         id_columns = [frame.column(name) for name in id_names]
         tasks = [(code_ids, series) for series in id_columns] + [(irregular_values, s) for s in variables.values()]
-        found: list[Any] = in_parallel(lambda task: task[0](task[1]), tasks, frame.size)
+        # On fewer rows these tasks are mostly Python, which threads only slow down.
+        found: list[Any] = in_parallel(lambda task: task[0](task[1]), tasks, frame.size // 4)
         ids = dict(zip(id_names, found, strict=False))
         irregular = dict(zip(variables, found[len(ids) :], strict=True))
         for name, (missing, _) in irregular.items():
@@ -194,12 +196,16 @@ def _prune(inputs: Inputs, selection: Selection, network: list[Groups]) -> Bools
             inputs.limits.take(rows).check(outcome[rows], formula.censoring)
             side = inputs.limits.side(outcome)
     rule = options.rule(lambda: outcome if needs_outcome else inputs.outcome(selection))
+    matches = Matches(*network[:2]) if options.keep == "leave_out" else None
     while True:
         if drops_singletons:
             selection.drop_singletons(list(intercepts.values()), frequency)
-        lost = 0 if options.keep == "all" else selection.keep_connected(network, frequency, outcome)
-        if options.keep == "leave_out":
-            lost += selection.drop_cut_workers(network[0], network[1], frequency)
+        if matches is not None and len(network) == 2:
+            lost = selection.keep_linked(matches, frequency, outcome)
+        else:
+            lost = 0 if options.keep == "all" else selection.keep_connected(network, frequency, outcome)
+        if matches is not None:
+            lost += selection.drop_cut_workers(matches, frequency)
         if side is not None and options.censored_levels == "drop":
             lost += selection.drop_censored_levels(intercepts, side)
         if rule is not None:

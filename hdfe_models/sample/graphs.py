@@ -74,9 +74,33 @@ def weak_links(workers: Groups, firms: Groups) -> WeakLinks:
     return WeakLinks(matches, cut[: workers.size], bridges)
 
 
-def censored_throughout(groups: Groups, side: np.ndarray) -> Bools:
-    """The levels whose rows are all censored on the same side; `side` is -1, 0 or 1 by row."""
-    return np.abs(groups.sums(side.astype(float))) == groups.counts()
+class Matches:
+    """The worker-firm graph with one edge per match, for rules that prune it round after round."""
+
+    def __init__(self, workers: Groups, firms: Groups) -> None:
+        self._of_rows = workers.cross(firms)
+        first = self._of_rows.first_rows()
+        self._ends = [Groups(groups.codes[first], groups.size) for groups in (workers, firms)]
+
+    def among(self, alive: Bools, frequency: Floats | None) -> tuple[Ints, Groups, Groups, Floats]:
+        """The matches of these rows, with their workers, firms and observations."""
+        totals = self.sums(frequency, alive) if frequency is not None else self._of_rows.counts(alive).astype(float)
+        edges = np.flatnonzero(totals)
+        return edges, self._ends[0].take(edges), self._ends[1].take(edges), totals[edges]
+
+    def sums(self, values: Floats, alive: Bools) -> Floats:
+        return Groups(self._of_rows.codes[alive], self._of_rows.size).sums(values[alive])
+
+    def rows_of(self, edges: Ints) -> Bools:
+        is_listed = np.zeros(self._of_rows.size + 1, bool)  # the last stands for a missing id
+        is_listed[edges] = True
+        return is_listed.take(self._of_rows.codes)
+
+
+def censored_throughout(groups: Groups, alive: Bools, sides: Sequence[Bools]) -> Bools:
+    """The levels whose rows are all on one of the sides, which hold living rows only."""
+    counts = groups.counts(alive)
+    return (counts > 0) & np.any([groups.counts(side) == counts for side in sides], axis=0)
 
 
 def linked_only_outside(left: Groups, right: Groups, rows: Ints) -> int:
@@ -97,12 +121,23 @@ def separated(left: Groups, right: Groups, side: np.ndarray) -> Bools:
     from scipy.sparse.csgraph import connected_components
 
     check_numbered(left.size + right.size, "levels of the two effects")
-    check_numbered(2 * len(side) - int(np.count_nonzero(side)), "links in the search for separated rows")
-    one, two, size = left.codes, right.codes + left.size, left.size + right.size
-    tails, heads = np.r_[one[side >= 0], two[side <= 0]], np.r_[two[side >= 0], one[side <= 0]]
-    graph = sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+    is_tied = side == 0
+    tied_left = Groups(left.codes[is_tied], left.size)
+    linked = components(tied_left, Groups(right.codes[is_tied], right.size))
+    # Levels that are tied together act as one node.
+    nodes = np.where(tied_left.counts() > 0, linked.of_left, linked.count + np.arange(left.size))
+    rows, is_separated = np.flatnonzero(side), np.zeros(len(side), bool)
+    one, two = nodes[left.codes[rows]], linked.of_right[right.codes[rows]]
+    rows, one, two = (values[one != two] for values in (rows, one, two))
+    tails, heads, size = (
+        np.where(side[rows] > 0, one, two),
+        np.where(side[rows] > 0, two, one),
+        linked.count + left.size,
+    )
+    graph = sparse.csr_array((np.ones(len(rows), bool), (tails, heads)), shape=(size, size))
     component = connected_components(graph, connection="strong")[1]
-    return component[one] != component[two]
+    is_separated[rows] = component[one] != component[two]
+    return is_separated
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.errors import DataError, counted
 from hdfe_models.sample import graphs
@@ -76,29 +77,41 @@ class Selection:
         kept = graphs.in_largest(groups, None if frequency is None else frequency[rows], outcome[rows])
         return self.drop(rows[~kept], "not connected")
 
-    def drop_cut_workers(self, workers: Groups, firms: Groups, frequency: Floats | None) -> int:
+    def keep_linked(self, matches: graphs.Matches, frequency: Floats | None, outcome: Floats) -> int:
+        """`keep_connected` for two effects."""
+        edges, workers, firms, totals = matches.among(self.alive, frequency)
+        groups = graphs.mobility_groups([workers, firms])
+        if groups.size == 1:
+            return 0
+        *_, second, first = np.sort(groups.sums(totals))
+        tie_break = matches.sums(outcome, self.alive)[edges] if first == second else totals
+        return self.drop(matches.rows_of(edges[~graphs.in_largest(groups, totals, tie_break)]), "not connected")
+
+    def drop_cut_workers(self, matches: graphs.Matches, frequency: Floats | None) -> int:
         """One round of the leave-out pruning: articulation points, and workers seen once."""
-        rows = self.rows()
-        workers = workers.take(rows)
-        seen_once = workers.totals(None if frequency is None else frequency[rows]) == 1
-        weak = graphs.weak_links(workers, firms.take(rows)).cut_workers | seen_once
-        lost = self.drop(rows[weak[workers.codes]], "not leave-out connected")
+        edges, workers, firms, totals = matches.among(self.alive, frequency)
+        weak = graphs.weak_links(workers, firms).cut_workers | (workers.sums(totals) == 1)
+        lost = self.drop(matches.rows_of(edges[weak[workers.codes]]), "not leave-out connected") if weak.any() else 0
         self.require_rows()
         return lost
 
     def drop_censored_levels(self, effects: dict[str, Groups], side: np.ndarray) -> int:
-        rows = self.rows()
-        taken, side = [groups.take(rows) for groups in effects.values()], side[rows]
-        doomed = np.zeros(len(rows), bool)
-        for name, groups in zip(effects, taken, strict=True):
-            levels = graphs.censored_throughout(groups, side)
+        sides = [rows for sign in (-1, 1) if (rows := self.alive & (side == sign)).any()]
+        if not sides:
+            return 0
+        doomed = np.zeros(len(side), bool)
+        of_effects = in_parallel(
+            lambda groups: graphs.censored_throughout(groups, self.alive, sides), effects.values(), len(side)
+        )
+        for (name, groups), levels in zip(effects.items(), of_effects, strict=True):
             if levels.any():
                 self.censored_levels[name] = self.censored_levels.get(name, 0) + int(levels.sum())
-                doomed |= levels[groups.codes]
-        if len(taken) > 1 and side.any() and not doomed.any():
-            largest, second = sorted(taken, key=lambda groups: -groups.size)[:2]
-            doomed = graphs.separated(largest, second, side)
-        lost = self.drop(rows[doomed], CENSORED_LEVELS)
+                doomed |= levels.take(groups.codes)
+        if len(effects) > 1 and not doomed.any():
+            ranked = sorted(effects.values(), key=lambda groups: -np.count_nonzero(groups.counts(self.alive)))
+            largest, second = (Groups(groups.codes[self.alive], groups.size) for groups in ranked[:2])
+            doomed[self.alive] = graphs.separated(largest, second, side[self.alive])
+        lost = self.drop(doomed, CENSORED_LEVELS)
         self.require_rows()
         return lost
 
