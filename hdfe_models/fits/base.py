@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from hdfe_models.core.types import Floats
@@ -186,7 +187,7 @@ class Fit:
             warn(unconnected_message(statistic, groups))
         elif len(intercepts) > 2 and (share := self.structure.undetermined_share(self.null_direction)):
             warn(
-                f"{statistic} uses effects that the data does not separate in {100 * share:.2g}% of the rows. "
+                f"{statistic} uses effects that the data does not separate in {100 * share:.3g}% of the rows. "
                 "Fit with keep='connected' and all the large effects in network=, or drop a redundant effect."
             )
 
@@ -197,9 +198,18 @@ class LeastSquaresFit(Fit):
 
     regression: Regression
     stored: Floats  # the projected columns
+    reduced: Floats | None = None  # the solver's α₂ for the residual's columns, as far as the fit solved for it
 
     def least_squares(self, purpose: str) -> "LeastSquaresFit":
         return self
+
+    def _fixed_effects(self) -> dict[str, Floats]:
+        if not self.structure.terms:
+            return {}
+        columns, slopes = [self.sample.outcome, *self.columns], np.r_[1, -self.estimate.params]
+        fixed_part = linear_index(columns, slopes, self.sample.size)
+        fixed_part -= self.estimate.residual
+        return self.structure.recover_in_place(self.solver, fixed_part, self.reduced)
 
 
 def unconnected_message(statistic: str, groups: int) -> str:

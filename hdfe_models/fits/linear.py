@@ -15,7 +15,7 @@ from hdfe_models.estimators.linear import Regression, two_stage
 from hdfe_models.fits.base import FirstStages, Fit, LeastSquaresFit, terms_of
 from hdfe_models.inference.covariance import Covariance, Sandwich
 from hdfe_models.inference.tests import HypothesisTest, f_test, quadratic_form, undefined
-from hdfe_models.sample.columns import Column, bases_of
+from hdfe_models.sample.columns import Column, bases_of, stack
 from hdfe_models.sample.sample import Sample
 from hdfe_models.solver.reduced import Precision
 from hdfe_models.solver.solver import Projection, Solver
@@ -83,7 +83,7 @@ def fit_least_squares(
     """With instruments, 2SLS. Fits of the same rows, effects and weights can share `absorbing`."""
     structure, solver = absorbing or absorber(sample, precision)
     columns = columns_of(sample)
-    stored = sample.stack(columns)
+    stored = stack(columns, sample.size, [solver.system.factors, structure.rank] if solver.terms else [])
     is_centered = bool(structure.intercepts) or sample.intercept is not None
     basis, projection = project(stored, solver, is_centered, sample.intercept, tick, bases_of(columns))
     return fit_projected(sample, (structure, solver), stored, basis, projection)
@@ -120,6 +120,7 @@ def fit_projected(
             explanatory=columns[:-1],
             regression=regression,
             stored=stored,
+            reduced=None if projection.reduced is None else regression.residual_combination @ projection.reduced,
         )
     names = [column.name for column in columns[:-1]]
     regressions = FirstStages(main=regression, stages=stages, names=names, exogenous=exogenous)

@@ -5,6 +5,7 @@ selection from those of all the fits together.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,9 @@ class SharedProjection:
         in_parallel(lambda row: np.copyto(stored[row], self._projected[chosen[row]]), range(len(chosen)), sample.size)
         products, moments = self._products[np.ix_(chosen, chosen)], self._moments.take(chosen)
         basis = basis_of(stored, products, moments, self._solver, sample.intercept, bases=bases_of(columns))
-        return fit_projected(sample, (self._structure, self._solver), stored, basis, self._projection)
+        return fit_projected(
+            sample, (self._structure, self._solver), stored, basis, replace(self._projection, reduced=None)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}

@@ -9,7 +9,7 @@ import pandas as pd
 from hdfe_models.analysis.clusters.effective import checked_coefficients, few_cluster_notes
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.decomposition.request import Decomposed, Split
-from hdfe_models.analysis.decomposition.variance import _with_correction
+from hdfe_models.analysis.decomposition.variance import with_correction
 from hdfe_models.analysis.dynamics.model import DYNAMIC_BIAS_NOTE
 from hdfe_models.core.progress import Progress
 from hdfe_models.core.types import Floats
@@ -18,7 +18,7 @@ from hdfe_models.estimators.linear import Regression
 from hdfe_models.fits.base import FirstStages, warn_of_dropped
 from hdfe_models.fits.first_stages import with_first_stages
 from hdfe_models.formula.spec import Formula
-from hdfe_models.inference.covariance import Counts, Covariance, check_clusters, moment_covariance, robust
+from hdfe_models.inference.covariance import OVER_TIME, Counts, Covariance, check_clusters, moment_covariance, robust
 from hdfe_models.partitioned.effective_clusters import effective_counts
 from hdfe_models.partitioned.fit import PartitionedFit
 from hdfe_models.partitioned.noise import homoskedastic_bias
@@ -42,7 +42,7 @@ class PartitionedModel:
         self._plan = Plan.read(formula, data, options, namespace)
 
     def fit(self, request: Request, precision: Precision, progress: bool | None) -> tuple[Record, "PartitionedSource"]:
-        if request.kind in ("HC2", "HC3", "CR3"):
+        if request.kind in ("HC2", "HC3", "CR3", *OVER_TIME):
             raise unsupported(request.kind, "Use HC1 or clustered errors.")
         plan = self._plan.clustered(list(request.groups.values()), self._data)
         with Progress("Passes over the partitions", show=progress) as bar:
@@ -137,7 +137,7 @@ class PartitionedSource(Source):
         if not correction:
             return plain
         corrected = homoskedastic_bias(fit, parts, correction.probing)
-        return _with_correction(replace(plain, notes=tuple(corrected.notes)), corrected, 0)
+        return with_correction(replace(plain, notes=tuple(corrected.notes)), corrected, 0)
 
     def portable(self) -> Source:
         """The partitions stay behind."""

@@ -1,11 +1,13 @@
 """Columns that are laid out in the sample's order only when they are needed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from hdfe_models.core.runtime import in_parallel, kernel
+from hdfe_models.core.lanes import AHEAD, prefetch
+from hdfe_models.core.runtime import chunks, in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.formula.factor import Factor
 
@@ -45,24 +47,52 @@ def bases_of(columns: Sequence[Column]) -> dict[int, tuple[int, int]]:
     return {position: (last[column.term], column.bases) for position, column in enumerate(columns) if column.bases}
 
 
-def stack(columns: Sequence[Column], rows: int) -> Floats:
-    """A fresh float64 array of shape (columns, rows), which the caller may overwrite."""
+def stack(columns: Sequence[Column], rows: int, beside: Sequence[Callable[[], object]] = ()) -> Floats:
+    """A fresh float64 array of shape (columns, rows), which the caller may overwrite.
+
+    `beside` is other work that cannot be shared among threads, and so is best done meanwhile.
+    """
     out = np.empty((len(columns), rows))
-    in_parallel(lambda index: columns[index].fill(out[index]), range(len(columns)), rows)
+    fills: list[Callable[[], object]] = [
+        partial(column.fill, target) for column, target in zip(columns, out, strict=True)
+    ]
+    in_parallel(lambda task: task(), [*beside, *fills], rows)
     return out
 
 
 def linear_index(columns: Sequence[Column], slopes: Floats, rows: int) -> Floats:
     """Σ slope × column, holding one column at a time."""
-    total, work = np.zeros(rows), np.empty(rows)
-    for column, slope in zip(columns, slopes, strict=True):
-        column.fill(work)
-        work *= slope
-        total += work
+    pairs = list(zip(columns, slopes, strict=True))
+    source = next((column.source for column in columns if column.source is not None), None)
+    # Columns of the frame are summed in its own order, so that only their sum is gathered.
+    plain = [(column.values, slope) for column, slope in pairs if column.source is source and source is not None]
+    total = np.zeros(rows)
+    if (
+        source is not None
+        and len(plain) > 1
+        and len({len(values) for values, _ in plain}) == 1
+        and len(plain[0][0]) < 3 * rows
+    ):
+        summed = np.empty(len(plain[0][0]))
+
+        def add_up(part: slice) -> None:
+            with np.errstate(all="ignore"):  # rows outside the sample may hold anything
+                summed[part] = sum(np.multiply(values[part], slope, dtype=float) for values, slope in plain)
+
+        in_parallel(add_up, chunks(len(summed), 1 << 15), rows)
+        parts = [slice(*span) for span in spans(rows, thread_count(rows))]
+        in_parallel(lambda part: _gather(summed, source[part], total[part]), parts)
+        pairs = [(column, slope) for column, slope in pairs if column.source is not source]
+    for column, slope in pairs:
+        if column.target is None:
+            total += slope * column.array(rows)
+        else:
+            total[column.target] += slope * column.values
     return total
 
 
 @kernel
 def _gather(values: np.ndarray, source: Ints, out: Floats) -> None:
     for row in range(len(out)):
+        prefetch(values, source[min(row + 2 * AHEAD, len(out) - 1)])
         out[row] = values[np.uint32(source[row])]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdfe_models.core.types import Floats
+from hdfe_models.core.types import Floats, weighted
 from hdfe_models.errors import OptionError, suggest
 from hdfe_models.fits.base import Fit
 from hdfe_models.formula.names import find
@@ -73,18 +73,35 @@ def parts_of(fit: Fit, groups: Mapping[str, str | Sequence[str]] | None) -> dict
     )
 
 
-def row_values(fit: Fit, parts: Mapping[str, Members], explained: Mapping[str, Floats]) -> Floats:
-    """Each part by row, and then the outcome."""
-    values, columns = np.zeros((len(parts) + 1, fit.sample.size)), fit.columns
-    for part, members in zip(values, parts.values(), strict=False):
-        if members.columns:
-            regressors = [columns[position] for position in members.columns]
-            part += linear_index(regressors, fit.estimate.params[members.columns], fit.sample.size)
-        for name in members.effects:
-            part += fit.terms[name].expand(fit.effects[name])
-        if members.explained:
-            part += explained[members.explained]
-        if members.unexplained:
-            part -= explained[members.unexplained]
-    fit.sample.outcome.fill(values[-1])
-    return values
+class RowValues:
+    """The parts by row, built for any stretch of rows, so that a large sample never holds them all."""
+
+    def __init__(self, fit: Fit, parts: Mapping[str, Members], explained: Mapping[str, Floats]) -> None:
+        self._fit, self._parts, self._explained, self._effects = fit, list(parts.values()), explained, fit.effects
+        columns, params = fit.columns, fit.estimate.params
+        self._indices = [
+            linear_index([columns[position] for position in members.columns], params[members.columns], fit.sample.size)
+            if members.columns
+            else None
+            for members in self._parts
+        ]
+
+    def __call__(self, rows: slice = slice(None)) -> Floats:
+        """The residual comes last."""
+        residual = self._fit.estimate.residual[rows]
+        values = np.zeros((len(self._parts) + 1, len(residual)))
+        for part, members, index in zip(values, self._parts, self._indices, strict=False):
+            if index is not None:
+                part += index[rows]
+            for name in members.effects:
+                term = self._fit.terms[name]
+                part += weighted(
+                    self._effects[name].take(term.groups.codes[rows]),
+                    None if term.values is None else term.values[rows],
+                )
+            if members.explained:
+                part += self._explained[members.explained][rows]
+            if members.unexplained:
+                part -= self._explained[members.unexplained][rows]
+        values[-1] = residual
+        return values

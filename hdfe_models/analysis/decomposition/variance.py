@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.analysis.decomposition.imputations import for_imputation, pooled
-from hdfe_models.analysis.decomposition.parts import RESIDUAL, Members, parts_of, row_values
+from hdfe_models.analysis.decomposition.parts import RESIDUAL, Members, RowValues, parts_of
 from hdfe_models.analysis.decomposition.request import Decomposed, Split
 from hdfe_models.analysis.decomposition.views import View
 from hdfe_models.analysis.effects.explained import Explainer
@@ -40,13 +40,12 @@ def decompose(fit: Fit, split: Split) -> Decomposed:
 
 def _decompose(fit: Fit, split: Split) -> Decomposed:
     parts, explainers, totals = _parts(fit, split)
-    values = row_values(fit, parts, {name: explainer.fitted() for name, explainer in explainers.items()})
+    values = RowValues(fit, parts, {name: explainer.fitted() for name, explainer in explainers.items()})
     views, labels = _views(fit, split)
     corrected = split.correction and correct(fit, split.correction, parts, explainers, views, values)
     fit.warn_if_incomparable("The variance decomposition")
 
     names = [*parts, RESIDUAL]
-    values[-1] = fit.estimate.residual
     of_views = [view.of_rows.moments(values) for view in views]
     covariances = np.concatenate([each for _, each in of_views])
     of_rows = of_views if split.level is None else [replace(view, units=None).of_rows.moments(values) for view in views]
@@ -79,7 +78,7 @@ def _decompose(fit: Fit, split: Split) -> Decomposed:
                 *notes,
             ),
         )
-        return _with_correction(plain, corrected, group) if corrected else plain
+        return with_correction(plain, corrected, group) if corrected else plain
 
     return replace(of_group(0), by_group={label: of_group(group) for group, label in enumerate(labels, 1)})
 
@@ -145,7 +144,7 @@ def _moments(fit: Fit, names: list[str], means: Floats, covariances: Floats) -> 
     ]
 
 
-def _with_correction(plain: Decomposed, corrected: Corrected, group: int) -> Decomposed:
+def with_correction(plain: Decomposed, corrected: Corrected, group: int) -> Decomposed:
     matrix = plain.cov.to_numpy()
 
     def less(bias: Floats) -> pd.DataFrame:

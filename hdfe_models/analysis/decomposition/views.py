@@ -1,5 +1,6 @@
 """What moments are taken over: rows or the means of units, under some weights, within each of some groups."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,10 @@ from scipy import sparse
 
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import gram
+from hdfe_models.core.runtime import chunks, in_parallel
 from hdfe_models.core.types import Floats, Ints, or_ones
+
+_STRETCH = 1 << 15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +34,13 @@ class Lens:
         order, starts = self.groups.order()
         return [*np.split(order, starts[1:-1])]
 
+    @cached_property
+    def totals(self) -> Floats:
+        """The weight of each group."""
+        if self.groups is not None:
+            return self.groups.totals(self.weights)
+        return np.array([self.count if self.weights is None else self.weights.sum()], float)
+
     def matrix(self, cells: int) -> sparse.csr_array:
         if self.averaging is not None:
             return self.averaging
@@ -41,8 +52,11 @@ class Lens:
         weights = or_ones(self.weights, self.count) * (True if self.groups is None else self.groups.codes == group)
         return weights / weights.sum()
 
-    def moments(self, columns: Floats) -> tuple[Floats, Floats]:
-        """The means and covariances of (columns, rows), by group."""
+    def moments(self, columns_at: Callable[[slice], Floats]) -> tuple[Floats, Floats]:
+        """The means and covariances by group, of columns that are given for any stretch of rows."""
+        if self.averaging is None and self.groups is None:
+            return self._pooled_moments(columns_at)
+        columns = columns_at(slice(None))
         values = columns if self.averaging is None else np.array([self.averaging @ column for column in columns])
         means, covariances = [], []
         for members in self.members:
@@ -55,6 +69,21 @@ class Lens:
             inside -= means[-1][:, None]
             covariances.append(gram(inside, weights) / total)
         return np.array(means), np.array(covariances)
+
+    def _pooled_moments(self, columns_at: Callable[[slice], Floats]) -> tuple[Floats, Floats]:
+        """Within stretches that stay in the cache, and then between them."""
+
+        def of_stretch(rows: slice) -> tuple[float, Floats, Floats]:
+            values, weights = columns_at(rows), None if self.weights is None else self.weights[rows]
+            total = values.shape[1] if weights is None else weights.sum()
+            mean = (values.sum(axis=1) if weights is None else np.einsum("cn,n->c", values, weights)) / (total or 1)
+            values -= mean[:, None]
+            return total, mean, gram(values, weights)
+
+        totals, means, within = map(np.array, zip(*in_parallel(of_stretch, chunks(self.count, _STRETCH)), strict=True))
+        mean = totals @ means / totals.sum()
+        between = (means - mean).T * totals @ (means - mean)
+        return mean[None], (within.sum(axis=0) + between)[None] / totals.sum()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

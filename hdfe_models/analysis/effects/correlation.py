@@ -41,5 +41,5 @@ def _correlation(fit: Fit, effect: str, other: pd.Series, level: str | None, is_
     view = View(
         rows=len(rows), weights=None if sample.weights is None else sample.weights[rows], units=units, weighs_units=True
     )
-    _, (cov,) = view.of_rows.moments(values)
+    _, (cov,) = view.of_rows.moments(lambda rows: values[:, rows].copy())
     return float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))

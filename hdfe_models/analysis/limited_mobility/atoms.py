@@ -14,11 +14,15 @@ from hdfe_models.analysis.decomposition.views import Lens, View
 from hdfe_models.analysis.effects.explained import Explainer
 from hdfe_models.analysis.limited_mobility.design import Coefficients, CollapsedDesign
 from hdfe_models.core.draws import DRAWS_PER_BLOCK
-from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store
-from hdfe_models.core.runtime import kernel
+from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store, zeros
+from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty
+from hdfe_models.solver.reduced import new_block
 
 _Table = tuple[Floats, Ints | None]  # values by level, and each row's or cell's level; None if those are the levels
+_Packed = tuple[Ints, Floats, Floats]
+_Regressors = tuple[Floats, Ints, Floats, Floats]  # their values, pairs of a regressor and its atom, each side's slopes
+_NO_REGRESSORS: _Regressors = (np.empty((0, 0)), np.empty((0, 2), np.int64), np.empty((0, 0)), np.empty((0, 0)))
 
 
 class Atoms:
@@ -38,11 +42,10 @@ class Atoms:
             rows.append([*effects, *explained, *(columns is members.columns for columns in self.regressors)])
         self.membership = np.array(rows, float)  # parts by atoms
 
-    def by_row(self, coefficients: Coefficients) -> list[_Table]:
+    def by_row(self, coefficients: Coefficients) -> "Values":
         design, effects = self.design, coefficients.effects
         codes = {name: term.groups.codes for name, term in design.fit.terms.items()}
-        lanes = next(iter(effects.values())).shape[1]
-        absent: _Table = np.zeros((1, lanes)), np.broadcast_to(np.int32(0), len(design.weights))
+        absent: _Table = np.zeros((1, DRAWS_PER_BLOCK)), np.broadcast_to(np.int32(0), len(design.weights))
         tables: list[_Table] = [(effects[name], codes[name]) if name in effects else absent for name in self.effects]
         for name, explainer in self.explainers.items():
             tables.append(
@@ -50,14 +53,16 @@ class Atoms:
                 if name in effects
                 else absent
             )
-        for columns in self.regressors:
-            slopes = coefficients.slopes
-            tables.append(absent if slopes is None else (design.regressors[columns].T @ slopes[columns], None))
-        return tables
+        no_slopes = np.zeros((len(design.regressors), DRAWS_PER_BLOCK))
+        return Values(tables, no_slopes if coefficients.slopes is None else coefficients.slopes)
 
-    def by_cell(self, coefficients: Coefficients) -> list[_Table]:
-        """Of the large effects alone."""
-        return [(coefficients.effects[term.name], term.groups.codes) for term in self.design.solver.terms]
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """The atoms at some coefficients: a table for each, but slopes for the groups of regressors."""
+
+    tables: list[_Table]
+    slopes: Floats
 
 
 @dataclass(eq=False)
@@ -71,74 +76,109 @@ class Forms:
     def cell_lens(self) -> Lens:
         return self.view.of_cells(self.atoms.design.cells)
 
+    @cached_property
+    def _cell_codes(self) -> Ints:
+        """Each point's row in a block of the level solver, for each large effect."""
+        design, cells = self.atoms.design, self.cell_lens.cells
+        starts = [design.levels.block(index).start for index in range(len(design.solver.terms))]
+        return np.array([term.groups.codes[cells] + at for term, at in zip(design.solver.terms, starts, strict=True)])
+
+    @cached_property
+    def _regressors(self) -> Floats:
+        regressors, averaging = self.atoms.design.regressors, self.view.of_rows.averaging
+        return regressors if averaging is None else np.ascontiguousarray((averaging @ regressors.T).T)
+
     def of_large(self, left: Coefficients, right: Coefficients) -> Floats:
-        """As `of_all`, with zeros for all but the large effects."""
-        tables = [self.atoms.by_cell(side) for side in (left, right)]
-        large = _covariances(self.cell_lens, tables[0], tables[0] if left is right else tables[1])
-        rest = self.atoms.membership.shape[1] - large.shape[1]
+        """As `of_all` for b₀, with zeros for all but the large effects."""
+        lens, terms = self.cell_lens, self.atoms.design.solver.terms
+        assert left.levels is not None and right.levels is not None
+        if lens.averaging is None:
+            codes, one, two = self._cell_codes, left.levels, right.levels
+        else:
+            tables: list[list[_Table]] = [
+                [(side.effects[term.name], term.groups.codes) for term in terms] for side in (left, right)
+            ]
+            codes, one, two = _packed_pair(lens, tables[0], tables[0] if left is right else tables[1])
+        large = _covariances(lens, (codes, one, two), _NO_REGRESSORS, len(terms))
+        rest = self.atoms.membership.shape[1] - len(terms)
         return np.pad(large, ((0, 0), (0, rest), (0, rest), (0, 0)))
 
-    def of_all(self, left: list[_Table], right: list[_Table]) -> Floats:
-        """Cov(left atom, right atom), made symmetric, and shaped (groups, atoms, atoms, right-hand sides)."""
-        return _covariances(self.view.of_rows, left, right)
+    def of_all(self, left: Values, right: Values) -> Floats:
+        """Cov(left atom, right atom), made symmetric, and shaped (groups, atoms, atoms, lanes)."""
+        lens, groups = self.view.of_rows, enumerate(self.atoms.regressors, len(left.tables))
+        members = np.array([(column, atom) for atom, columns in groups for column in columns], np.int64).reshape(-1, 2)
+        regressors = (self._regressors, members, left.slopes, right.slopes)
+        tables = _packed_pair(lens, left.tables, right.tables)
+        return _covariances(lens, tables, regressors, self.atoms.membership.shape[1])
 
 
-def _covariances(lens: Lens, left: list[_Table], right: list[_Table]) -> Floats:
-    codes, values = _packed(lens, left)
-    others = values if right is left else _packed(lens, right, codes)[1]
-    atoms, groups = len(left), len(lens.members)
-    products, sums = np.zeros((groups * atoms * atoms, DRAWS_PER_BLOCK)), np.zeros((2, groups * atoms, DRAWS_PER_BLOCK))
-    group_of = np.empty(0, np.int32) if lens.groups is None else lens.groups.codes
-    _add_moments(
-        codes, values, others, or_empty(lens.weights), group_of, products, sums[0], sums[1], (0,) * DRAWS_PER_BLOCK
-    )
-    whole = lens.count if lens.weights is None else lens.weights.sum()
-    totals = np.reshape(whole if lens.groups is None else lens.groups.totals(lens.weights), (-1, 1, 1, 1))
-    of_left, of_right = sums.reshape(2, groups, atoms, 1, -1) / totals
-    covariances = products.reshape(groups, atoms, atoms, -1) / totals - of_left * of_right.transpose(0, 2, 1, 3)
-    return ((covariances + covariances.transpose(0, 2, 1, 3)) / 2)[..., : left[0][0].shape[1]]
+def _covariances(lens: Lens, tables: _Packed, regressors: _Regressors, atoms: int) -> Floats:
+    groups, group_of = len(lens.members), np.empty(0, np.int32) if lens.groups is None else lens.groups.codes
+
+    def over(span: tuple[int, int]) -> Floats:
+        """For each group and atom: its products with all atoms, and its sums on the left and on the right."""
+        moments, held = new_block(groups * atoms * (atoms + 2), DRAWS_PER_BLOCK), new_block(2 * atoms, DRAWS_PER_BLOCK)
+        _add_moments(tables, regressors, or_empty(lens.weights), group_of, *span, held, moments, (0,) * DRAWS_PER_BLOCK)
+        return moments.reshape(groups, atoms, atoms + 2, DRAWS_PER_BLOCK)
+
+    moments = np.sum(in_parallel(over, spans(lens.count, thread_count(lens.count))), axis=0)
+    moments /= lens.totals.reshape(-1, 1, 1, 1)
+    covariances = moments[:, :, :atoms] - moments[:, :, None, atoms] * moments[:, None, :, atoms + 1]
+    return (covariances + covariances.transpose(0, 2, 1, 3)) / 2
 
 
-def _packed(lens: Lens, tables: list[_Table], codes: Ints | None = None) -> tuple[Ints, Floats]:
-    """The tables one above the other, and each point's row in them for each atom."""
-    if lens.averaging is not None:
-        tables = [(lens.averaging @ (table if levels is None else table[levels]), None) for table, levels in tables]
-    offsets = np.cumsum([0, *(len(table) for table, _ in tables)])
-    values = np.zeros((offsets[-1], DRAWS_PER_BLOCK))
-    for (table, _), offset in zip(tables, offsets, strict=False):
-        values[offset : offset + len(table), : table.shape[1]] = table
-    if codes is None:
-        codes = np.empty((len(tables), lens.count), np.int64)
-        for atom, (_, levels) in enumerate(tables):
-            codes[atom] = (
-                np.arange(lens.count) if levels is None else levels if lens.cells is None else levels[lens.cells]
-            )
-            codes[atom] += offsets[atom]
-    return codes, values
+def _packed_pair(lens: Lens, left: list[_Table], right: list[_Table]) -> _Packed:
+    """Each point's row for each atom, and each side's tables one above the other."""
+
+    def stacked(tables: list[_Table]) -> Floats:
+        if lens.averaging is None:
+            return np.ascontiguousarray(np.vstack([table for table, _ in tables]))
+        return np.vstack([lens.averaging @ (table if levels is None else table[levels]) for table, levels in tables])
+
+    values, offset = stacked(left), 0
+    codes = np.empty((len(left), lens.count), np.int32 if len(values) < 2**31 else np.int64)
+    for row, (table, levels) in zip(codes, left, strict=True):
+        is_by_point = levels is None or lens.averaging is not None
+        row[:] = np.arange(lens.count) if is_by_point else levels
+        row += offset
+        offset += lens.count if is_by_point else len(table)
+    return codes, values, values if right is left else stacked(right)
 
 
 @kernel
 def _add_moments(
-    codes: Ints,
-    left: Floats,
-    right: Floats,
+    tables: _Packed,
+    regressors: _Regressors,
     weights: Floats,
     groups: Ints,
-    products: Floats,
-    left_sums: Floats,
-    right_sums: Floats,
+    start: int,
+    stop: int,
+    held: Floats,
+    moments: Floats,
     width: Width,
 ) -> None:
-    atoms, points = codes.shape
-    for point in range(points):
-        weight, first = weights[point] if len(weights) else 1.0, atoms * groups[point] if len(groups) else 0
-        for one in range(atoms):
-            ahead = codes[one, min(point + AHEAD, points - 1)] * len(width)
+    (codes, left, right), (columns, members, left_slopes, right_slopes) = tables, regressors
+    atoms = len(held) // 2
+    for point in range(start, stop):
+        for atom in range(len(codes)):
+            ahead = codes[atom, min(point + AHEAD, stop - 1)] * len(width)
             prefetch(left, ahead)
             prefetch(right, ahead)
-            value, slot = weight * load(left, codes[one, point], width), first + one
-            store(left_sums, slot, load(left_sums, slot, width) + value)
-            store(right_sums, slot, load(right_sums, slot, width) + weight * load(right, codes[one, point], width))
+            store(held, atom, load(left, codes[atom, point], width))
+            store(held, atoms + atom, load(right, codes[atom, point], width))
+        for atom in range(len(codes), atoms):
+            store(held, atom, zeros(width))
+            store(held, atoms + atom, zeros(width))
+        for member in range(len(members)):
+            column, atom = members[member, 0], members[member, 1]
+            value = columns[column, point]
+            store(held, atom, load(held, atom, width) + value * load(left_slopes, column, width))
+            store(held, atoms + atom, load(held, atoms + atom, width) + value * load(right_slopes, column, width))
+        weight, first = weights[point] if len(weights) else 1.0, atoms * groups[point] if len(groups) else 0
+        for one in range(atoms):
+            pull, slot = weight * load(held, one, width), (first + one) * (atoms + 2)
             for two in range(atoms):
-                entry = slot * atoms + two
-                store(products, entry, load(products, entry, width) + value * load(right, codes[two, point], width))
+                store(moments, slot + two, load(moments, slot + two, width) + pull * load(held, atoms + two, width))
+            slot += atoms
+            store(moments, slot, load(moments, slot, width) + pull)
+            store(moments, slot + 1, load(moments, slot + 1, width) + weight * load(held, atoms + one, width))

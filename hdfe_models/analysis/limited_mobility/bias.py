@@ -13,10 +13,11 @@ from scipy import sparse
 
 from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.limited_mobility.atoms import Atoms, Forms
-from hdfe_models.analysis.limited_mobility.design import indicators
+from hdfe_models.analysis.limited_mobility.design import Coefficients, indicators
 from hdfe_models.analysis.limited_mobility.errors import CellErrors, ErrorCovariance
-from hdfe_models.core.draws import DRAWS_PER_BLOCK, signs
-from hdfe_models.core.runtime import chunks, in_parallel, stop_if_abandoned
+from hdfe_models.core.draws import DRAWS_PER_BLOCK, SIGN_PATTERNS, sign_codes
+from hdfe_models.core.runtime import in_parallel, stop_if_abandoned
+from hdfe_models.core.sparse_lanes import transposed_times
 from hdfe_models.core.types import Floats, or_ones
 from hdfe_models.solver.exact import ExactProjection, averaging
 
@@ -28,35 +29,34 @@ _PROBE_TOL = 1e-4
 def dense_part(atoms: Atoms, forms: Sequence[Forms], errors: ErrorCovariance) -> Floats | float:
     design = atoms.design
 
-    def of_columns(columns: slice) -> Floats:
-        unit = np.eye(design.rank)[:, columns]
-        rows = design.dense_rows(unit)
-        rows = errors.times(rows if design.fit.sample.weights is None else rows * design.weights[:, None])
-        means = design.to_cells @ rows
-        gamma = design.gamma(rows, means)
-        del rows
+    def of_columns(first: int) -> Floats:
+        unit = np.eye(design.rank, DRAWS_PER_BLOCK, -first)
+        # With Ω = (left right' + right left') / 2, these are the fits to 2ΩWH.
+        sides = [errors.left] if errors.right is errors.left else [errors.left, errors.right]
+        products = design.dense_products(sides, unit * 2 / len(sides))
+        alone, gamma = design.fit_products(list(zip(reversed(sides), products, strict=True)))
+        del products
         # The covariance of b₀ and γ counts twice, once from each side.
-        response = design.with_dense(design.fit_cells(2 * means, design.tol)[0], gamma)
-        left, right = atoms.by_row(design.with_dense(None, unit)), atoms.by_row(response)
+        left, right = atoms.by_row(design.with_dense(None, unit)), atoms.by_row(design.with_dense(alone, gamma / 2))
         return np.concatenate([form.of_all(left, right).sum(axis=-1) for form in forms])
 
-    return sum(map(of_columns, chunks(design.rank, DRAWS_PER_BLOCK)), 0.0)
+    return sum(map(of_columns, range(0, design.rank, DRAWS_PER_BLOCK)), 0.0)
 
 
-def _fitted_to(
-    atoms: Atoms, forms: Sequence[Forms], errors: CellErrors, left: Floats, right: Floats, tol: float
-) -> Floats:
-    """Summed over the columns of `left` and `right`, which weigh the errors' own columns."""
-    design = atoms.design
-    one = two = design.fit_cells(errors.left @ left, tol)[0]
-    if errors.right is not errors.left:
-        two = design.fit_cells(errors.right @ right, tol)[0]
+def _level_sums(atoms: Atoms, errors: CellErrors) -> list[sparse.csr_array]:
+    """For each side of the errors, its columns' weighted sums by level."""
+    weighted = sparse.diags_array(atoms.design.totals) @ atoms.design.levels.design
+    sides = [errors.left] if errors.right is errors.left else [errors.left, errors.right]
+    return in_parallel(lambda side: side.T.tocsr() @ weighted, sides, len(errors.keys))
+
+
+def _forms_at(atoms: Atoms, forms: Sequence[Forms], fits: Sequence[Coefficients]) -> Floats:
+    """Of one fit with itself, or of one with another; summed over the lanes."""
     stop_if_abandoned()
     if not atoms.explainers:
-        return np.concatenate([form.of_large(one, two).sum(axis=-1) for form in forms])
-    tables = atoms.by_row(one)
-    others = tables if two is one else atoms.by_row(two)
-    return np.concatenate([form.of_all(tables, others).sum(axis=-1) for form in forms])
+        return np.concatenate([form.of_large(fits[0], fits[-1]).sum(axis=-1) for form in forms])
+    values = [atoms.by_row(fit) for fit in fits]
+    return np.concatenate([form.of_all(values[0], values[-1]).sum(axis=-1) for form in forms])
 
 
 def probed_part(
@@ -68,28 +68,55 @@ def probed_part(
     tick: Callable[[], None],
 ) -> list[Floats]:
     """One estimate per fold of the probes. Each sees its own fold's leverages, so their spread holds that noise too."""
+    design, sides = atoms.design, _level_sums(atoms, errors)
+    primary = design.solver.terms[0].groups
+    # What the primary term leaves of a probe's sum of squares, were each column within one cell.
+    scale = float(
+        design.totals * (1 - design.totals / primary.sums(design.totals)[primary.codes]) @ _squares(errors.left)
+    )
+    spare: list[list[Floats]] = []
 
     def of_fold(task: tuple[int, range]) -> Floats:
-        scale = None if factors is None else np.append(factors[task[0]], 1)[errors.blocks, None]
-        total = []
+        matrices, total = list(sides), []
+        if factors is not None:
+            matrices[-1] = _with_rows_scaled(sides[-1], np.append(factors[task[0]], 1)[errors.blocks])
+        try:
+            blocks = spare.pop()
+        except IndexError:
+            blocks = [design.new_levels() for _ in sides]
         for number in task[1]:
-            drawn = np.ascontiguousarray(signs(errors.keys, probing.seed, number, 1).T)
-            total.append(_fitted_to(atoms, forms, errors, drawn, drawn if scale is None else drawn * scale, _PROBE_TOL))
+            codes = sign_codes(errors.keys, probing.seed, number, 1)
+            fits = [
+                design.fit_sums(transposed_times(matrix, SIGN_PATTERNS, block, codes), _PROBE_TOL, scale)
+                for matrix, block in zip(matrices, blocks, strict=True)
+            ]
+            total.append(_forms_at(atoms, forms, fits))
             tick()
+        spare.append(blocks)
         return np.mean(total, axis=0) / DRAWS_PER_BLOCK
 
-    return in_parallel(of_fold, enumerate(probing.folds()), atoms.design.cells.size)
+    return in_parallel(of_fold, enumerate(probing.folds()), design.cells.size)
+
+
+def _squares(matrix: sparse.csr_array) -> Floats:
+    return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape) @ np.ones(matrix.shape[1])
+
+
+def _with_rows_scaled(matrix: sparse.csr_array, factors: Floats) -> sparse.csr_array:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def exhaustive_part(atoms: Atoms, forms: Sequence[Forms], errors: CellErrors) -> Floats:
     """One probe for each of the errors' columns, which is exact for any atoms."""
-    count = len(errors.keys)
+    design, sides, count = atoms.design, _level_sums(atoms, errors), len(errors.keys)
 
     def of_columns(first: int) -> Floats:
         unit = np.eye(count, DRAWS_PER_BLOCK, -first)
-        return _fitted_to(atoms, forms, errors, unit, unit, atoms.design.tol)
+        fits = [design.fit_sums(transposed_times(side, unit, design.new_levels()), design.tol) for side in sides]
+        return _forms_at(atoms, forms, fits)
 
-    return np.sum(in_parallel(of_columns, range(0, count, DRAWS_PER_BLOCK), atoms.design.cells.size), axis=0)
+    return np.sum(in_parallel(of_columns, range(0, count, DRAWS_PER_BLOCK), design.cells.size), axis=0)
 
 
 def exact_part(atoms: Atoms, forms: Sequence[Forms], errors: CellErrors, projection: ExactProjection) -> Floats:

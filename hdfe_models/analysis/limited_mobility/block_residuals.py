@@ -33,14 +33,11 @@ def block_residuals(design: CollapsedDesign, leverages: Leverages) -> BlockResid
             f"A match has {longest:,} rows, above the limit of {_LONGEST_BLOCK:,}. Collapse them, "
             f"or pass leave_out='row'."
         )
-    small = np.array(
-        [term.groups.codes + offset for term, offset in zip(design.small, design.offsets, strict=False)], np.int32
-    ).reshape(-1, rows)
     root = np.sqrt(design.weights)
     inputs: _Design = (
         design.regressors,
         np.ascontiguousarray(design.whitening),
-        small,
+        design.dummies,
         np.ascontiguousarray(design.fitted),
         design.cells.codes,
         np.sqrt(design.totals),

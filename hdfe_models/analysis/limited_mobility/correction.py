@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, Probing
-from hdfe_models.analysis.decomposition.parts import Members
+from hdfe_models.analysis.decomposition.parts import Members, RowValues
 from hdfe_models.analysis.decomposition.views import View
 from hdfe_models.analysis.effects.explained import Explainer
 from hdfe_models.analysis.limited_mobility import bias
@@ -57,9 +57,8 @@ def correct(
     parts: Mapping[str, Members],
     explainers: Mapping[str, Explainer],
     views: Sequence[View],
-    values: Floats,
+    row_values: RowValues,
 ) -> Corrected:
-    """`values` holds the parts by row, and then the outcome."""
     plain, probing = fit.least_squares("A corrected variance decomposition"), correction.probing
     design = CollapsedDesign(plain, _blocks(fit, correction.unit) if correction.kind == "leave_out" else None)
     atoms, projection = Atoms(design, parts, explainers), design.exact_projection(probing.exact)
@@ -93,6 +92,8 @@ def correct(
         if correction.errors and leave_out is not None:
             _require_comparable(fit)
             figures = ErrorsOfFigures(atoms, leave_out, probing, bar.advance)
+            values = row_values()
+            fit.sample.outcome.fill(values[-1])
             sampling = [error for form in forms for error in figures.of_view(form, values)]
             notes += _error_notes(atoms, figures, forms[0], sampling[0])
     return Corrected(

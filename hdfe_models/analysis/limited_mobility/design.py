@@ -8,34 +8,48 @@ The regressors and the small effects' dummies, D, add a few columns H = (I - P�
 Arrays here have one row per row, cell or level, and one column per right-hand side.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
 
 from hdfe_models.analysis.covariance.leverage import exact_projection
-from hdfe_models.core.draws import distinct, group_keys
+from hdfe_models.analysis.limited_mobility.dense_columns import (
+    Columns,
+    Compressed,
+    add_by_column,
+    add_dummy_shares,
+    add_sums,
+)
+from hdfe_models.core.draws import DRAWS_PER_BLOCK, distinct, group_keys
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.linalg import gram
-from hdfe_models.core.types import Floats, Keys, or_ones
+from hdfe_models.core.linalg import gram, row_chunks
+from hdfe_models.core.runtime import in_parallel
+from hdfe_models.core.sparse_lanes import transposed_times
+from hdfe_models.core.types import NO_FLOATS, Floats, Keys, or_ones
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.fits.base import LeastSquaresFit
 from hdfe_models.solver.exact import ExactProjection
 from hdfe_models.solver.functionals import effect_functionals
+from hdfe_models.solver.levels import LevelSolver
+from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import Structure
 from hdfe_models.solver.terms import Term
 
 _MOST_DUMMIES = 64
 _MANY_ROWS = 200_000
+_WIDTH = (0,) * DRAWS_PER_BLOCK
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     effects: dict[str, Floats]
     slopes: Floats | None = None  # None where the large effects were fitted alone
+    levels: Floats | None = None  # those effects as one block of the level solver
 
 
 def indicators(groups: Groups, values: Floats | None = None) -> sparse.csr_array:
@@ -43,6 +57,16 @@ def indicators(groups: Groups, values: Floats | None = None) -> sparse.csr_array
     rows = len(groups.codes)
     pointers = np.arange(rows + 1, dtype=np.int32)
     return sparse.csr_array((or_ones(values, rows), groups.codes, pointers), shape=(rows, groups.size))
+
+
+def in_lanes(block: Floats) -> Floats:
+    """Filled up with columns of zeros."""
+    spare = DRAWS_PER_BLOCK - block.shape[1]
+    return np.ascontiguousarray(np.pad(block, ((0, 0), (0, spare))) if spare else block)
+
+
+def _compressed(matrix: sparse.csr_array) -> Compressed:
+    return matrix.indptr, matrix.indices, matrix.data
 
 
 class CollapsedDesign:
@@ -65,6 +89,9 @@ class CollapsedDesign:
         self.regressors = sample.stack(fit.columns)
         self.regressors -= fit.regression.basis.moments.shift[fit.regression.kept, None]
         self.offsets = np.cumsum([len(self.regressors), *(term.size for term in self.small)])
+        places = [term.groups.codes + offset for term, offset in zip(self.small, self.offsets, strict=False)]
+        self.dummies = np.array(places, np.int32).reshape(-1, sample.size)
+        self.levels = LevelSolver(self.solver)
         self.whitening, self.fitted, self.shifts = self._orthogonalise()
 
     @cached_property
@@ -91,34 +118,36 @@ class CollapsedDesign:
                 {term.name: np.empty((term.size, 0)) for term in self.solver.terms},
             )
         # In these coordinates the regressors are orthonormal once all effects are off, which spares the accuracy.
-        to_params = self.fit.regression.to_params
-        deviations, means = to_params.T @ self.regressors, np.empty((self.offsets[-1], cells.size))
-        means[:count] = cells.means(deviations, weights)
-        for column, mean in zip(deviations, means, strict=False):
-            column -= mean[cells.codes]
+        to_params, means = self.fit.regression.to_params, np.zeros((self.offsets[-1], cells.size))
+        np.matmul(to_params.T, cells.means(self.regressors, weights), out=means[:count])
         products = np.zeros((len(means), len(means)))
-        products[:count, :count] = gram(deviations, weights)
-        if self.small:
-            dummies = sparse.hstack([indicators(term.groups) for term in self.small], format="csr")
-            shares, pulled = self.to_cells @ dummies, dummies.T @ sparse.diags_array(self.weights)
-            means[count:] = shares.T.toarray()
-            products[count:, :count] = np.vstack([term.sums(deviations, weights).T for term in self.small])
-            products[:count, count:] = products[count:, :count].T
-            products[count:, count:] = (
-                pulled @ dummies - shares.T @ sparse.diags_array(self.totals) @ shares
-            ).toarray()
-        del deviations
-        left = means.copy()
-        coefficients = self.solver.project(left, coefficients=True, tol=self.tol).coefficients
-        products += gram(left, self.totals)
+        add_dummy_shares(self.dummies, cells.codes, self.weights, self.totals, means, products)
+        products[count:, count:] -= gram(means[count:], self.totals)
+
+        def of_deviations(rows: slice) -> Floats:
+            """Their products with all of D."""
+            deviations = to_params.T @ self.regressors[:, rows] - np.take(means[:count], cells.codes[rows], axis=1)
+            factors = None if weights is None else weights[rows]
+            sums = [Groups(term.groups.codes[rows], term.size).sums(deviations, factors) for term in self.small]
+            return np.hstack([gram(deviations, factors), *sums])
+
+        products[:count] = np.sum(in_parallel(of_deviations, row_chunks(self.regressors), len(self.weights)), axis=0)
+        products[count:, :count] = products[:count, count:].T
+        coefficients = self.solver.project(means, coefficients=True, tol=self.tol).coefficients
+        products += gram(means, self.totals)
+        means = NO_FLOATS  # frees them
         scale = np.sqrt(np.r_[np.ones(count), *(term.groups.totals(weights) for term in self.small)])
         values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
         whitening = (vectors / scale[:, None])[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
-        means -= left
-        fitted = means.T @ whitening
-        shifts = {term.name: levels.T @ whitening for term, levels in zip(self.solver.terms, coefficients, strict=True)}
+        stacked = np.empty((self.levels.size, whitening.shape[1]))
+        shifts = self._named(stacked)
+        for shift, levels in zip(shifts.values(), coefficients, strict=True):
+            np.matmul(levels.T, whitening, out=shift)
         whitening[:count] = to_params @ whitening[:count]
-        return whitening, fitted, shifts
+        return whitening, self.levels.design @ stacked, shifts
+
+    def _named(self, levels: Floats) -> dict[str, Floats]:
+        return {term.name: levels[self.levels.block(index)] for index, term in enumerate(self.solver.terms)}
 
     def exact_projection(self, exact: bool | None) -> ExactProjection | None:
         """P₀ in explicit form, if that is cheap or is asked for."""
@@ -127,29 +156,50 @@ class CollapsedDesign:
     def _small_blocks(self) -> list[tuple[Term, slice]]:
         return [(term, slice(*self.offsets[index : index + 2])) for index, term in enumerate(self.small)]
 
-    def dense_rows(self, gamma: Floats) -> Floats:
-        """Hγ."""
-        coefficients = self.whitening @ gamma
-        rows = self.regressors.T @ coefficients[: len(self.regressors)]
-        rows -= np.take(self.fitted @ gamma, self.cells.codes, axis=0)
-        for term, block in self._small_blocks():
-            rows += np.take(coefficients[block], term.groups.codes, axis=0)
-        return rows
+    @property
+    def _columns(self) -> Columns:
+        return self.regressors, self.dummies, self.cells.codes, self.weights
 
-    def gamma(self, rows: Floats, cell_means: Floats) -> Floats:
-        """H'W rows."""
-        pulled = rows if self.fit.sample.weights is None else rows * self.weights[:, None]
-        sums = np.vstack([self.regressors @ pulled, *(indicators(term.groups).T @ pulled for term in self.small)])
-        return self.whitening.T @ sums - self.fitted.T @ (cell_means * self.totals[:, None])
+    def dense_products(self, matrices: Sequence[sparse.csr_array], gamma: Floats) -> list[Floats]:
+        """matrix'WHγ for each matrix, where γ fills a block's lanes."""
+        coefficients, by_cell = self.whitening @ gamma, self.fitted @ gamma
 
-    def fit_cells(self, means: Floats, tol: float) -> tuple[Coefficients, Floats]:
-        """b₀, and the residuals with one row per right-hand side."""
-        work = np.array(means.T, order="C")
-        levels = self.solver.project(work, coefficients=True, tol=tol).coefficients
-        named = {term.name: each for term, each in zip(self.solver.terms, levels, strict=True)}
+        def product(matrix: sparse.csr_array) -> Floats:
+            out = new_block(matrix.shape[1], DRAWS_PER_BLOCK)
+            add_by_column(self._columns, coefficients, by_cell, _compressed(matrix), out, _WIDTH)
+            return out
+
+        return in_parallel(product, matrices, len(self.weights))
+
+    def fit_products(self, pairs: Sequence[tuple[sparse.csr_array, Floats]]) -> tuple[Coefficients, Floats]:
+        """b₀ and γ of the rows Σ matrix @ block."""
+
+        def sums_of(pair: tuple[sparse.csr_array, Floats]) -> tuple[Floats, Floats]:
+            sums, by_cell = (new_block(size, DRAWS_PER_BLOCK) for size in (self.offsets[-1], self.cells.size))
+            add_sums(self._columns, _compressed(pair[0]), pair[1], sums, by_cell, _WIDTH)
+            return sums, by_cell
+
+        sums, by_cell = (
+            reduce(iadd, each) for each in zip(*in_parallel(sums_of, pairs, len(self.weights)), strict=True)
+        )
+        levels = transposed_times(self.levels.design, by_cell, self.new_levels())
+        return self.fit_sums(levels, self.tol), self.whitening.T @ sums - self.fitted.T @ by_cell
+
+    def new_levels(self) -> Floats:
+        return new_block(self.levels.size, DRAWS_PER_BLOCK)
+
+    def fit_sums(self, levels: Floats, tol: float, scale: float = 0.0) -> Coefficients:
+        """b₀ from a block of weighted sums by level, which it overwrites."""
+        effects = self._named(self.levels.solve(levels, tol, scale))
         if not self._is_connected:
-            self.structure.center(named)
-        return Coefficients({name: each.T for name, each in named.items()}), work
+            self.structure.center({name: each.T for name, each in effects.items()})
+        return Coefficients(effects, levels=levels)
+
+    def fit_cells(self, means: Floats, tol: float) -> Coefficients:
+        """b₀. Spare lanes are zero."""
+        return self.fit_sums(
+            transposed_times(self.levels.design, in_lanes(means * self.totals[:, None]), self.new_levels()), tol
+        )
 
     def with_dense(self, alone: Coefficients | None, gamma: Floats) -> Coefficients:
         """All coefficients, from b₀ and γ."""

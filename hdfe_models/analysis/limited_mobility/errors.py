@@ -39,10 +39,6 @@ class ErrorCovariance:
     left: sparse.csr_array
     right: sparse.csr_array
 
-    def times(self, rows: Floats) -> Floats:
-        """Ω rows, with one column per right-hand side."""
-        return (self.left @ (self.right.T @ rows) + self.right @ (self.left.T @ rows)) / 2
-
     def covariance(self, functionals: Floats) -> Floats:
         """Of functionals @ y."""
         product = (functionals @ self.left) @ (functionals @ self.right).T

@@ -19,11 +19,15 @@ from scipy import sparse
 
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, Probing
 from hdfe_models.analysis.limited_mobility.design import CollapsedDesign
-from hdfe_models.core.draws import DRAWS_PER_BLOCK, normals
+from hdfe_models.core.draws import DRAWS_PER_BLOCK, normal_lanes
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.lanes import Width, across, load
 from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned
+from hdfe_models.core.sparse_lanes import times, transposed_times
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.solver.exact import ExactProjection, quadratic_forms
+from hdfe_models.solver.levels import LevelSolver
+from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.solver import Solver
 
 _PROBE_TOL = 1e-5
@@ -103,19 +107,29 @@ def probed_leverages(design: CollapsedDesign, probing: Probing, tick: Callable[[
     )
     one, two = position[pairs.one[entries]], position[pairs.two[entries]]
     keys, root = design.keys[probed], np.sqrt(design.totals[probed])
+    levels = LevelSolver(solver)
+    rooted = sparse.csr_array(sparse.diags_array(root) @ levels.design)
+    spare: list[list[Floats]] = []
 
     def squares_of(fold: range) -> Floats:
-        squares, (drawn, residual) = np.zeros((2, len(entries))), np.empty((2, DRAWS_PER_BLOCK, len(keys)))
+        squares = np.zeros((2, len(entries)))
+        try:
+            blocks = spare.pop()
+        except IndexError:
+            blocks = [new_block(size, DRAWS_PER_BLOCK) for size in (len(keys), len(keys), levels.size)]
+        drawn, fitted, effects = blocks
         for number in fold:
-            np.divide(normals(keys, probing.seed, number, out=drawn), root, out=residual)
-            solver.project(residual, tol=_PROBE_TOL)
-            _add_squares(drawn, residual, root, one, two, squares)
+            transposed_times(rooted, normal_lanes(keys, probing.seed, number, out=drawn), effects)
+            times(rooted, levels.solve(effects, _PROBE_TOL, max(len(keys) - levels.size, 0)), fitted)
+            _add_squares(drawn, fitted, one, two, squares, (0,) * DRAWS_PER_BLOCK)
             stop_if_abandoned()
             tick()
+        spare.append(blocks)
         return squares
 
     folds, draws = probing.folds(), probing.blocks * DRAWS_PER_BLOCK
     by_fold = in_parallel(squares_of, folds, len(probed))
+    spare.clear()
     fitted, residual = np.zeros((2, len(slack)))
     fitted[pairs.diagonal] = draws
     fitted[entries], residual[entries] = np.sum(by_fold, axis=0)
@@ -153,11 +167,10 @@ def _spectral(stack: Floats, function: Callable[[Floats], Floats]) -> Floats:
 
 
 @kernel
-def _add_squares(drawn: Floats, residual: Floats, root: Floats, one: Ints, two: Ints, squares: Floats) -> None:
-    for lane in range(len(drawn)):
-        probe, left = drawn[lane], residual[lane]
-        for entry in range(len(one)):
-            first, second = np.uint32(one[entry]), np.uint32(two[entry])
-            left_first, left_second = root[first] * left[first], root[second] * left[second]
-            squares[0, entry] += (probe[first] - left_first) * (probe[second] - left_second)
-            squares[1, entry] += left_first * left_second
+def _add_squares(drawn: Floats, fitted: Floats, one: Ints, two: Ints, squares: Floats, width: Width) -> None:
+    for entry in range(len(one)):
+        first, second = load(fitted, one[entry], width), load(fitted, two[entry], width)
+        squares[0, entry] += across(first * second)
+        squares[1, entry] += across(
+            (load(drawn, one[entry], width) - first) * (load(drawn, two[entry], width) - second)
+        )

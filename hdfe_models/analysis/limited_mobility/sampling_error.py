@@ -23,7 +23,7 @@ from scipy import sparse
 
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, Probing
 from hdfe_models.analysis.limited_mobility.atoms import Atoms, Forms
-from hdfe_models.analysis.limited_mobility.design import indicators
+from hdfe_models.analysis.limited_mobility.design import in_lanes, indicators
 from hdfe_models.analysis.limited_mobility.errors import LeaveOutErrors
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, distinct, group_keys, normals, signs
 from hdfe_models.core.groups import Groups
@@ -153,8 +153,11 @@ class ErrorsOfFigures:
 
         def of_round(number: int) -> Floats:
             drawn = self._scaled(normals(design.keys, self._seed, number, 4).T)
-            fitted, residual = design.fit_cells(drawn / self._root[:, None], _TOL)
-            plug_in, left_out = form.of_large(fitted, fitted), inverse @ (residual * self._root).T
+            fitted = design.fit_cells(drawn / self._root[:, None], _TOL)
+            residual = design.levels.design @ fitted.levels
+            residual *= -self._root[:, None]
+            residual += drawn
+            plug_in, left_out = form.of_large(fitted, fitted), inverse @ residual
             self._tick()
             return np.array(
                 [
@@ -216,11 +219,11 @@ class ErrorsOfFigures:
         on_cells = np.column_stack([on_means, design.cells.sums(pulls[-1])])
         within_cells = np.zeros((design.blocks.size, len(self._figures) + 1))
         within_cells[:, -1] = design.blocks.sums(pulls[-1], deviations)
-        to_blocks = indicators(design.blocks, deviations * design.weights).T
+        groupings = [indicators(design.cells), indicators(design.blocks, deviations)]
         for figures in chunks(len(self._figures), DRAWS_PER_BLOCK) if design.rank else ():
-            rows = design.dense_rows(on_gamma[:, figures])
-            on_cells[:, figures] += design.totals[:, None] * (design.to_cells @ rows)
-            within_cells[:, figures] = to_blocks @ rows
+            sums = design.dense_products(groupings, in_lanes(on_gamma[:, figures]))
+            on_cells[:, figures] += sums[0][:, : figures.stop - figures.start]
+            within_cells[:, figures] = sums[1][:, : figures.stop - figures.start]
         return on_cells / self._root[:, None], within_cells
 
     def gradient_of_variance(self, atom: int) -> Floats:
@@ -234,7 +237,7 @@ class ErrorsOfFigures:
         term, shares, points = design.solver.terms[atom], lens.shares(0)[:, None], lens.matrix(design.cells.size)
 
         def times_form(cells: Floats) -> Floats:
-            effects = design.fit_cells(cells / self._root[:, None], _TOL)[0].effects[term.name]
+            effects = design.fit_cells(cells / self._root[:, None], _TOL).effects[term.name][:, : cells.shape[1]]
             values = points @ np.take(effects, term.groups.codes, axis=0)
             self._tick()
             return self._functional(atom, points.T @ (shares * (values - shares.T @ values)))
