@@ -19,16 +19,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdfe_models.core.draws import uniforms
-from hdfe_models.core.linalg import combine, dot, scaled_inverse
+from hdfe_models.core.linalg import combine, dot, products, scaled_inverse
 from hdfe_models.core.runtime import in_parallel, spans, thread_count
 from hdfe_models.core.types import Floats, Keys
 from hdfe_models.errors import ConvergenceError, counted
 from hdfe_models.estimators.tobit import CensoredEstimate, CensoredLikelihood, Point
-from hdfe_models.estimators.truncated import draw_beyond
+from hdfe_models.estimators.truncated import draw_beyond, mills
+from hdfe_models.solver.levels import LevelSolver
 
 _FEWEST_AVERAGED = 30
 _RUNAWAY = 5
-_LOOSER = 1e3  # times tol. Each iteration starts from the last fit, so solver errors do not add up
+_LOOSER = 1e3  # times tol. Each iteration is solved afresh, so solver errors do not add up
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,17 +58,15 @@ def fils(
     start = Point(index=start.index, slopes=start.slopes, sigma=start.sigma * np.sqrt(likelihood.nobs / df_resid))
     del step
 
-    # Tobit left the regressors projected under its own weights; least squares needs them under the model's.
-    regressors = likelihood.columns[: likelihood.count]
-    likelihood.linear.solver.project(regressors)
-    chain = _chain(likelihood, regressors, start, df_resid, keys, frequency, schedule.seed)
+    chain = _Chain(likelihood, start, df_resid)
     trace: list[Floats] = []
-    sums: dict[int, np.ndarray] = {}  # of the index less its start, by the first iteration of each stretch
+    sums: dict[int, np.ndarray] = {}  # of the changes, by the first iteration of each stretch
     first, reached = schedule.burn_in, np.inf
-    for iteration, point in zip(range(schedule.maxiter), chain, strict=False):
-        trace.append(np.r_[point.slopes, point.sigma])
+    iterates = chain.run(start, keys, frequency, schedule.seed)
+    for iteration, (parameters, change) in zip(range(schedule.maxiter), iterates, strict=False):
+        trace.append(parameters)
         tick()
-        if point.sigma > _RUNAWAY * start.sigma:
+        if parameters[-1] > _RUNAWAY * start.sigma:
             raise ConvergenceError(
                 "FILS diverges: with this much censoring and so few rows per level, each fill-in inflates σ further. "
                 "Use method='tobit'."
@@ -75,8 +74,8 @@ def fils(
         if iteration < first:
             continue
         if not sums or iteration >= max(1.25 * max(sums), max(sums) + 10):
-            sums[iteration] = np.zeros(len(point.index), np.float32)
-        sums[max(sums)] += point.index - start.index
+            sums[iteration] = np.zeros(len(change))
+        sums[max(sums)] += change
         # The burn-in grows with the chain, so that a slow drift cannot stay in the average.
         while len(sums) > 1 and sorted(sums)[1] <= len(trace) // 3:
             del sums[min(sums)]
@@ -92,11 +91,10 @@ def fils(
             f"FILS did not converge in {counted(schedule.maxiter, 'iteration')}. The Monte Carlo accuracy reached is "
             f"{accuracy}, against mc_tol={schedule.mc_tol:g}. Raise maxiter or mc_tol."
         )
-    mean, index = np.mean(trace[first:], axis=0), start.index
-    while sums:
-        index += sums.popitem()[1] / (len(trace) - first)
+    mean = np.mean(trace[first:], axis=0)
+    index = chain.index_at(np.sum(list(sums.values()), axis=0) / (len(trace) - first))
     point = Point(index=index, slopes=mean[:-1], sigma=float(mean[-1]))
-    del chain
+    del chain, iterates, sums
     step = likelihood.newton_step(point, max(likelihood.linear.solver.precision.tol, 1e-7), effects_only=True)
     history = np.array(trace) @ report.T + np.r_[likelihood.linear.regression.params, 0]
     estimate = likelihood.estimate(point, step, len(trace), reached, df_resid, noise)
@@ -105,45 +103,75 @@ def fils(
     return replace(estimate, statistics=estimate.statistics | extra), history
 
 
-def _chain(
-    likelihood: CensoredLikelihood,
-    regressors: Floats,
-    point: Point,
-    df_resid: float,
-    keys: Keys,
-    frequency: Floats | None,
-    seed: int,
-) -> Iterator[Point]:
-    censored, weights, solver = likelihood.censored, likelihood.weights, likelihood.linear.solver
-    limits, side = likelihood.outcome[censored], likelihood.side
-    weighted_censored = np.take(regressors, censored, axis=1) * likelihood.censored_weights
-    keys, owner = keys[censored], None
-    if frequency is not None:  # each of the rows that a row stands for gets its own draw
-        copies = frequency[censored].astype(np.int64)
-        owner = np.repeat(np.arange(len(censored)), copies)
-        keys = keys[owner] + (np.arange(len(owner)) - (np.cumsum(copies) - copies)[owner]).astype(np.uint64)
-    work = likelihood.columns[-1:]
-    for iteration in range(2**62):
-        depth = likelihood.depth(point)
-        draws = _draw(depth if owner is None else depth[owner], keys, seed, iteration)
-        spread = 0.0
-        if owner is not None:
-            means = np.bincount(owner, draws, len(censored)) / copies
-            spread = dot(draws - means[owner], draws - means[owner], (likelihood.censored_weights / copies)[owner])
-            draws = means
-        filled = point.index[censored] + side * point.sigma * draws
-        slopes = np.einsum("kn,n->k", weighted_censored, filled - limits)
-        # Least squares on the filled-in outcome, as a correction to the last fit.
-        index = combine(slopes - point.slopes, regressors)
-        index += point.index
-        np.subtract(likelihood.outcome, index, out=work[0])
-        work[0, censored] += filled - limits
-        index += work[0]
-        solver.project(work, tol=min(_LOOSER * solver.precision.tol, 1e-2))
-        index -= work[0]
-        rss = dot(work[0], work[0], weights) + spread * point.sigma**2
-        point = Point(index=index, slopes=slopes, sigma=float(np.sqrt(rss / df_resid)))
-        yield point
+class _Chain:
+    """The fit is linear in the outcome, and only the censored rows change. So each iteration fits the `change` of
+    those rows from a `first` fill-in, whose residual is e:
+
+        index = first index + P change,    rss = e'We + 2 e'W change + change'W (I - P) change
+    """
+
+    def __init__(self, likelihood: CensoredLikelihood, start: Point, df_resid: float) -> None:
+        self._likelihood, self._df_resid, solver = likelihood, df_resid, likelihood.linear.solver
+        censored, self._weights = likelihood.censored, likelihood.censored_weights
+        # Tobit left the regressors projected under its own weights; least squares needs them under the model's.
+        self._columns = likelihood.columns[:-1]
+        self._first = start.index[censored] + likelihood.side * start.sigma * mills(likelihood.depth(start))
+        self._columns[-1] = likelihood.outcome
+        self._columns[-1, censored] = self._first
+        solver.project(self._columns)
+        self._regressors = np.take(self._columns[:-1], censored, axis=1)
+        self._slopes = self._loadings(self._first - likelihood.outcome[censored])
+        loadings = products(self._columns[:-1], self._columns[-1:], solver.weights).ravel()
+        self._columns[-1] = combine(np.r_[-loadings, 1], self._columns)
+        self._rss, self._residual = (
+            dot(self._columns[-1], self._columns[-1], solver.weights),
+            self._columns[-1, censored],
+        )
+        self._levels = LevelSolver(solver, censored) if solver.terms else None
+
+    def _loadings(self, change: Floats) -> Floats:
+        return products(self._regressors, change[None], self._weights).ravel()
+
+    def run(self, start: Point, keys: Keys, frequency: Floats | None, seed: int) -> Iterator[tuple[Floats, Floats]]:
+        """Each iteration's slopes and σ, and its change."""
+        likelihood, weights = self._likelihood, self._weights
+        censored, side = likelihood.censored, likelihood.side
+        limits, index, sigma = likelihood.outcome[censored], start.index[censored], start.sigma
+        keys, owner = keys[censored], None
+        if frequency is not None:  # each of the rows that a row stands for gets its own draw
+            copies = frequency[censored].astype(np.int64)
+            owner = np.repeat(np.arange(len(censored)), copies)
+            keys = keys[owner] + (np.arange(len(owner)) - (np.cumsum(copies) - copies)[owner]).astype(np.uint64)
+        for iteration in range(2**62):
+            depth = side * (index - limits) / sigma
+            draws, spread = _draw(depth if owner is None else depth[owner], keys, seed, iteration), 0.0
+            if owner is not None:
+                means = np.bincount(owner, draws, len(censored)) / copies
+                spread = dot(draws - means[owner], draws - means[owner], (weights / copies)[owner])
+                draws = means
+            change = index + side * sigma * draws - self._first
+            loadings = self._loadings(change)
+            fitted = combine(loadings, self._regressors) + self._effects_fit(change)
+            rss = self._rss + dot(change, 2 * self._residual + change - fitted, weights) + spread * sigma**2
+            index, sigma = self._first - self._residual + fitted, float(np.sqrt(rss / self._df_resid))
+            yield np.r_[self._slopes + loadings, sigma], change
+
+    def _effects_fit(self, change: Floats) -> Floats | float:
+        if self._levels is None:
+            return 0.0
+        design, tol = self._levels.design, min(_LOOSER * self._likelihood.linear.solver.precision.tol, 1e-2)
+        sums = design.T @ (self._weights * change)
+        return design @ self._levels.solve(sums[:, None], tol, self._rss).ravel()
+
+    def index_at(self, change: Floats) -> Floats:
+        """On all rows."""
+        likelihood, work = self._likelihood, self._likelihood.columns[-1:]
+        work[:] = 0
+        work[0, likelihood.censored] = change
+        likelihood.linear.solver.project(work)
+        index = likelihood.outcome - work[0] + combine(np.r_[self._loadings(change), -1], self._columns)
+        index[likelihood.censored] += self._first + change - likelihood.outcome[likelihood.censored]
+        return index
 
 
 def _draw(depth: Floats, keys: Keys, seed: int, iteration: int) -> Floats:

@@ -31,7 +31,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.core.linalg import combine, dot, gram, products, scaled_inverse
+from hdfe_models.core.linalg import combine, dot, gram, products, row_chunks, scaled_inverse
+from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats, Keys, or_ones
 from hdfe_models.errors import ConvergenceError, DataError, counted
 from hdfe_models.estimators.estimate import Estimate, residual_df
@@ -82,14 +83,18 @@ class Gls:
     residual: Floats
     blups: list[Floats]
 
-    def whiten(self, columns: Floats, tol: float | None = None) -> Floats:
+    def whiten(self, columns: Floats) -> Floats:
         """σ² P applied to the columns, over the weights."""
         work = columns.copy()
+        self.solver.project(work)
+        return work - products(columns, self.columns, self.solver.weights) @ self.unscaled @ self.columns
+
+    def whitened_products(self, columns: Floats, tol: float) -> Floats:
+        """σ² columns' P columns."""
+        work, weights = columns.copy(), self.solver.weights
         self.solver.project(work, tol=tol)
-        loadings = products(columns, self.columns, self.solver.weights) @ self.unscaled
-        for column, loading in zip(work, loadings, strict=True):
-            column -= combine(loading, self.columns)
-        return work
+        loadings = products(columns, self.columns, weights)
+        return products(columns, work, weights) - loadings @ self.unscaled @ loadings.T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,7 +118,13 @@ class Likelihood:
             raise DataError("The fixed part fits the outcome exactly. Check for the outcome among the regressors.")
         # Orthonormal regressors and the least-squares residual: the same fit, but well conditioned.
         self.columns = linear.stored[: len(regression.kept) + 1]
-        self.columns[-1], self.columns[:-1] = linear.residual(), regression.orthonormal(linear.stored)
+        to_basis = regression.basis.to_basis[regression.moment_rows]
+        rotation = np.vstack([to_basis, regression.residual_combination @ regression.basis.restore])
+
+        def rotate(rows: slice) -> None:
+            self.columns[:, rows] = rotation @ linear.stored[:, rows]
+
+        in_parallel(rotate, row_chunks(linear.stored), self.columns.shape[1])
         self.total_weight = float(or_ones(self.weights, self.columns.shape[1]).sum())
         self.level_weights = self.total_weight / np.array([term.size for term in random])
         self._anchor = self.total_weight / self.columns.shape[1]
@@ -172,7 +183,7 @@ class Likelihood:
         if fixed and not self.settings.restricted:
             traced = Solver(self.random, self.weights, precision, ridges, traced_layout)
         work = self._work
-        work[:] = self.columns
+        in_parallel(lambda column: np.copyto(work[column], self.columns[column]), range(len(work)), work.shape[1])
         coefficients = solver.project(
             work, coefficients=True, start=earlier.coefficients if earlier else None, tol=tol
         ).coefficients
@@ -210,7 +221,7 @@ class Likelihood:
             [term.expand(blup) for term, blup in zip(self.random, gls.blups, strict=True)] + [gls.residual]
         )
         directions /= everything[:, None]
-        information = products(directions, gls.whiten(directions, 1e-6), self.weights) / (2 * gls.scale)
+        information = gls.whitened_products(directions, 1e-6) / (2 * gls.scale)
         return gradient, np.r_[errors / gls.ratios / (2 * variances), 0], (information + information.T) / 2
 
     def log_likelihood(self, scale: float, determinant: float, regressors: float, log_weights: float) -> float:

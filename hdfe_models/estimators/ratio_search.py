@@ -12,8 +12,7 @@ The search is over position = log(1 + ratio level_weight): a grid first, then a 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import minimum_filter
-from scipy.optimize import minimize
+import scipy
 
 from hdfe_models.core.types import Floats
 
@@ -60,9 +59,11 @@ def highest_peak(
     grid = np.stack(np.meshgrid(*[axis] * len(sizes), indexing="ij"), axis=-1)
     values = deviance(grid.reshape(-1, len(sizes))).reshape(grid.shape[:-1])
     neighbours = np.abs(np.indices((3,) * len(sizes)) - 1).sum(axis=0) <= 1
-    dips = values <= minimum_filter(values, footprint=neighbours, mode="nearest")
+    dips = values <= scipy.ndimage.minimum_filter(values, footprint=neighbours, mode="nearest")
     descents = [
-        minimize(with_gradient, start, jac=True, bounds=[(0, end)] * len(sizes), options={"ftol": 1e-14, "gtol": 1e-7})
+        scipy.optimize.minimize(
+            with_gradient, start, jac=True, bounds=[(0, end)] * len(sizes), options={"ftol": 1e-14, "gtol": 1e-7}
+        )
         for start in grid[dips][np.argsort(values[dips])[:_MOST_DESCENTS]]
     ]
     bounded = [descent for descent in descents if descent.x.max() < end or descent.jac.sum() > -0.1]

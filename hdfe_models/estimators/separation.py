@@ -17,7 +17,7 @@ side residual > 0: those rows are cleared, and tied to zero from then on.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from hdfe_models.core.linalg import combine, generalized_inverse, gram
 from hdfe_models.core.types import Bools, Floats, Ints
@@ -117,7 +117,7 @@ def _best_length(gap: Floats, step: Floats, sign: Floats, weights: Floats) -> fl
     def descent(length: float) -> float:
         return float((weights * step) @ _shortfall(gap - length * step, sign))
 
-    return 1.0 if descent(1) >= 0 or descent(0) <= 0 else brentq(descent, 0, 1, disp=False)
+    return 1.0 if descent(1) >= 0 or descent(0) <= 0 else scipy.optimize.brentq(descent, 0, 1, disp=False)
 
 
 def _regress(

@@ -32,7 +32,7 @@ from hdfe_models.estimators.truncated import slope_and_curvature
 from hdfe_models.inference.covariance import Sandwich
 
 LEAST_CURVATURE = 1e-9  # keeps levels far beyond a limit in the weighted system
-STEP_TOL = 1e-5  # in standard errors
+STEP_TOL, _NEAR = 1e-5, 1e-3  # in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,7 @@ class CensoredLikelihood:
             tol = float(np.clip(1e-2 * size / np.sqrt(self.nobs), exact, max(1e-5, exact)))
             step = None  # frees the last one first
             step = self.newton_step(point, tol, effects_only)
-            size, length = max(step.size, step.gain / np.sqrt(self.nobs)), 1.0
+            previous, size, length = size, max(step.size, step.gain / np.sqrt(self.nobs)), 1.0
             while length > 1e-8:
                 precision = 1 / point.sigma + length * step.precision
                 if precision > 0:
@@ -177,8 +177,11 @@ class CensoredLikelihood:
                     "The effects fit the uncensored rows exactly, so the likelihood has no maximum. "
                     "Use fewer effects or longer histories."
                 )
-            if size <= step_tol:
-                return point, step, iteration
+            # Near the top each step is a smaller share of the last, so a tiny one bounds what is left after it.
+            is_near = length == 1 and np.isfinite(previous) and size < _NEAR
+            left = size * (min(3 * size / previous, 1) if is_near else 1)
+            if left <= step_tol:
+                return point, replace(step, size=min(step.size, left)), iteration
         raise ConvergenceError(
             f"Tobit did not converge in {counted(maxiter, 'iteration')}: it reached an accuracy of {size:.1e} "
             "standard errors. Raise maxiter, or drop regressors that predict the censoring perfectly."
