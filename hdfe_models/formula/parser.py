@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import lru_cache
 
 from hdfe_models.errors import FormulaError, InputTypeError
 from hdfe_models.formula.scan import (
@@ -17,6 +18,7 @@ from hdfe_models.formula.scan import (
     split,
 )
 from hdfe_models.formula.spec import Censoring, Effect, Formula
+from hdfe_models.formula.stepwise import reject_steps
 from hdfe_models.formula.terms import Terms, read_terms
 
 _SHAPE = "Write it as 'lnw ~ age + tenure | worker + firm'."
@@ -27,7 +29,11 @@ def parse(text: str) -> Formula:
     if not isinstance(text, str):
         raise InputTypeError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
     check_length(text)
-    text = " ".join(filter(None, map(str.strip, text.splitlines())))
+    return _parse(" ".join(filter(None, map(str.strip, text.splitlines()))))
+
+
+@lru_cache(maxsize=16)  # choosing the model's class and building the model each need it
+def _parse(text: str) -> Formula:
     _reject_bars_in_parentheses(text)
     head, *tail = split(text, "|")
     sides = split(head, "~")
@@ -185,8 +191,7 @@ def _outcome(text: str) -> tuple[str, Censoring | None]:
     if arguments is None:
         if len(split(text, "+-*/:")) > 1:
             raise FormulaError(
-                f"The outcome must be one term. For several outcomes, fit one model each; "
-                f"for arithmetic, write I({text})."
+                f"The outcome must be one term. For several outcomes, use hm.fit_many; for arithmetic, write I({text})."
             )
         return text, None
     usage = "Write censored(y, lower=floor, upper=cap), with one limit or both, each a number or a column."
@@ -220,6 +225,7 @@ def _effect(term: str) -> list[Effect]:
     opening = blank_quotes(body).find("[")
     factors = parse_grouping(body[:opening] if opening > 0 and body.endswith("]") else body)
     if factors is None:
+        reject_steps(term)
         raise FormulaError(
             f"Cannot read the effect {term!r}. Behind the bar, write column names without C(): "
             "firm, worker:firm, job[share], job[[share]] or re(worker). Put odd names in backticks."

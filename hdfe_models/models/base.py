@@ -10,6 +10,7 @@ from hdfe_models.core.runtime import Function
 from hdfe_models.errors import FormulaError, InputTypeError, OptionError, UnsupportedError, check_count, suggest
 from hdfe_models.formula.parser import parse, unwrapped
 from hdfe_models.formula.spec import Formula
+from hdfe_models.formula.stepwise import reject_steps
 from hdfe_models.sample.build import build_sample
 from hdfe_models.sample.dialects import FOREIGN_KEYWORDS
 from hdfe_models.sample.expressions import Scope
@@ -72,7 +73,9 @@ class Model:
                 "The first stage of 2SLS holds every regressor."
             )
         texts = [formula, controls, *(getattr(self._options, name) for name in self._options.by_row)]
-        self._read(data, Namespace.of_caller(" ".join(text for text in texts if isinstance(text, str))))
+        namespace = Namespace.of_caller(" ".join(text for text in texts if isinstance(text, str)))
+        reject_steps(self._spec.text, [name for name, value in namespace.items() if callable(value)])
+        self._read(data, namespace)
 
     def _read(self, data: Any, namespace: Namespace) -> None:
         if is_dask(data):

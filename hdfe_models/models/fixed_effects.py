@@ -10,7 +10,6 @@ from hdfe_models.errors import UnsupportedError, check_choice
 from hdfe_models.fits.base import Fit
 from hdfe_models.fits.linear import fit_least_squares, fit_minimum_distance, fit_spell_iv
 from hdfe_models.formula.spec import Formula
-from hdfe_models.formula.stepwise import reject_steps
 from hdfe_models.inference.covariance import check_needs_no_periods
 from hdfe_models.models.base import Model, advising_on_keywords, is_dask, read_precision
 from hdfe_models.report.record import Record
@@ -43,7 +42,6 @@ class FixedEffects(Model):
         return formula.censoring is None and not formula.has_random_effects
 
     def _read(self, data: Any, namespace: Namespace) -> None:
-        reject_steps(self._spec.text, [name for name, value in namespace.items() if callable(value)])
         if self._spec.ordered:
             raise UnsupportedError("ordered() is a control function for a random worker effect. Add '| re(worker)'.")
         if isinstance(data, SharedSamples):
@@ -79,7 +77,8 @@ class FixedEffects(Model):
         method : {"ols", "cmd", "feiv"}
             Least squares, which is 2SLS with instruments; minimum distance between movers and stayers;
             or spell FEIV, which also estimates regressors that are constant within spells.
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "hac-panel", "hac-groupsum"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "hac-panel", "hac-groupsum"}, optional
+            CR3 is the cluster jackknife, for few or unequal clusters of one variable.
             The last two are Newey-West and Driscoll-Kraay, and need the model's `panel`.
             Non-robust unless clusters are given; spell FEIV clusters by worker and firm.
         cov_kwds : dict, optional

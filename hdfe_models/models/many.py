@@ -17,7 +17,6 @@ from hdfe_models.core.types import Bools
 from hdfe_models.errors import DataError, HDFEError, InputTypeError, counted, warn
 from hdfe_models.fits.linear import columns_of, has_constant
 from hdfe_models.fits.shared import SharedProjection
-from hdfe_models.formula.parser import parse
 from hdfe_models.formula.stepwise import check_number, variants
 from hdfe_models.models import registry
 from hdfe_models.models.base import is_dask, read_precision
@@ -80,7 +79,7 @@ def fit_many(formula: str, data: Any, *, split: str | None = None, **keywords: A
     ['x', 'tenure']
     """
     formulas = variants(formula)
-    classes = {variant: _class_for(variant.text) for variant in formulas}
+    classes = {variant: registry.class_for(variant.text) for variant in formulas}
     known = {field.name for kind in classes.values() for field in fields(getattr(kind, "_options_type", Options))}
     of_model = {name: value for name, value in keywords.items() if name in known}
     of_fit = {name: value for name, value in keywords.items() if name not in of_model}
@@ -103,11 +102,6 @@ def fit_many(formula: str, data: Any, *, split: str | None = None, **keywords: A
                 with _naming(keys[variant]):
                     results[keys[variant]] = registry.model(variant.text, part.data, **part.keywords).fit(**of_fit)
     return ManyResults({key: results[key] for key in whole}, whole)
-
-
-def _class_for(formula: str) -> Any:
-    parsed = parse(formula)
-    return next(kind for kind in reversed(registry._registered) if kind.handles(parsed))
 
 
 def _joined(*labels: str) -> str:

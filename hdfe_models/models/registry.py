@@ -82,5 +82,9 @@ def model(formula: str, data: Any, **keywords: Any) -> Any:
     >>> list(res.params.index)
     ['age', 'tenure']
     """
+    return class_for(formula).from_formula(formula, data, **keywords)
+
+
+def class_for(formula: str) -> Any:
     parsed = parse(formula)
-    return next(kind for kind in reversed(_registered) if kind.handles(parsed)).from_formula(formula, data, **keywords)
+    return next(kind for kind in reversed(_registered) if kind.handles(parsed))

@@ -160,7 +160,7 @@ class PartitionedFit:
             warn(unconnected_message("The variance decomposition", count))
         elif len(self.sample.active) > 2 and (share := self._undetermined_share):
             warn(
-                f"The variance decomposition uses effects that the data does not separate in {100 * share:.2g}% of "
+                f"The variance decomposition uses effects that the data does not separate in {100 * share:.3g}% of "
                 "the rows. Fit with keep='connected' and all the large effects in network=, or drop a redundant effect."
             )
         return covariances

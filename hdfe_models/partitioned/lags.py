@@ -26,7 +26,7 @@ from hdfe_models.sample import indicators
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.ids import code_ids, mark_reviewed, plain_index
-from hdfe_models.sample.panel import _FEW_ROWS, Panel, PanelNames, histories
+from hdfe_models.sample.panel import FEW_ROWS, Panel, PanelNames, histories
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,7 +146,7 @@ def _few_of_each(times: pd.Series) -> pd.Series:
     """The checks ask only whether a time has few rows."""
     rows, starts = code_ids(mark_reviewed(times)).order()
     rank = np.arange(len(rows)) - np.repeat(starts[:-1], np.diff(starts))
-    return times.take(rows[rank < _FEW_ROWS]).reset_index(drop=True)
+    return times.take(rows[rank < FEW_ROWS]).reset_index(drop=True)
 
 
 def _with_lags(partition: pd.DataFrame, plan: Plan, times: pd.Series) -> tuple[pd.DataFrame, _Counts | None]:

@@ -16,10 +16,10 @@ from hdfe_models.partitioned.shuffle import columns_of, id_hashes
 from hdfe_models.partitioned.survey import Survey
 from hdfe_models.sample.expressions import Scope
 from hdfe_models.sample.ids import code_ids
-from hdfe_models.sample.network import _MOST_PERIODS, _WORKERS_TRIED, default_network
+from hdfe_models.sample.network import MOST_PERIODS, WORKERS_TRIED, default_network
 
 # With more rows than this, the workers that are tried must meet some period twice, so further rows tell nothing.
-_MOST_ROWS_TRIED = 2 * _WORKERS_TRIED * _MOST_PERIODS
+_MOST_ROWS_TRIED = 2 * WORKERS_TRIED * MOST_PERIODS
 
 
 def with_network(data: Any, plan: Plan, survey: Survey, runner: Runner) -> Plan:
@@ -31,7 +31,7 @@ def with_network(data: Any, plan: Plan, survey: Survey, runner: Runner) -> Plan:
         names = list(dict.fromkeys(name for factors in effects for name in factors))
         worker = max(names, key=lambda name: survey.size((name,)))
         types = {name: survey.types[name] for name in names}
-        last_hash = survey.sketches[worker,][:_WORKERS_TRIED][-1]
+        last_hash = survey.sketches[worker,][:WORKERS_TRIED][-1]
         partitions = plan.select(data, names).to_delayed()
         some = runner.map(_some_histories, partitions, types=types, worker=worker, last_hash=last_hash)
         sizes = {factors: round(survey.size(factors)) for factors in survey.sketches}

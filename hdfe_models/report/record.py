@@ -65,16 +65,19 @@ class Record:
     correction: str | None = None
 
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        errors, df = np.sqrt(self.covariance.matrix.diagonal()), self.covariance.df
+        table = {column: self._values(column) for column in ("estimate", "se", "t", "p")}
+        margin = critical_value(alpha, self.covariance.df) * table["se"]
+        table |= {"low": self.params - margin, "high": self.params + margin}
+        return pd.DataFrame(table, index=pd.Index(self.names, dtype=object), copy=True)
+
+    def series(self, column: str) -> pd.Series:
+        """The estimates, or their "se", "t" or "p"."""
+        return pd.Series(self._values(column), pd.Index(self.names, dtype=object), copy=True)
+
+    def _values(self, column: str) -> Floats:
+        if column == "estimate":
+            return self.params
+        errors = np.sqrt(self.covariance.matrix.diagonal())
         with np.errstate(all="ignore"):
             ratios = self.params / errors
-        margin = critical_value(alpha, df) * errors
-        table = {
-            "estimate": self.params,
-            "se": errors,
-            "t": ratios,
-            "p": two_sided(ratios, df),
-            "low": self.params - margin,
-            "high": self.params + margin,
-        }
-        return pd.DataFrame(table, index=pd.Index(self.names, dtype=object), copy=True)
+        return errors if column == "se" else ratios if column == "t" else two_sided(ratios, self.covariance.df)

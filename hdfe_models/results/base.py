@@ -39,7 +39,7 @@ def statistic(name: str, doc: str) -> Any:
 
 
 def _coefficient(column: str, doc: str) -> Any:
-    return property(lambda results: results._record.coefficients()[column].rename(None), doc=doc)
+    return property(lambda results: results._record.series(column), doc=doc)
 
 
 class Results(Summarized, RobustTests, Postestimation, Generic[FitType]):

@@ -35,7 +35,8 @@ def canonical(values: Any) -> pd.Series:
         return _from_polars(values)
     if library_of(values) == "pyarrow":
         return _from_arrow(values)
-    return _from_pandas(values.reset_index(drop=True))
+    is_by_position = isinstance(values.index, pd.RangeIndex) and (values.index.start, values.index.step) == (0, 1)
+    return _from_pandas(values if is_by_position and values.index.name is None else values.reset_index(drop=True))
 
 
 def _from_pandas(series: pd.Series) -> pd.Series:

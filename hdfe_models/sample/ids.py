@@ -30,7 +30,8 @@ def code_ids(series: pd.Series) -> Groups:
     Registers come stacked by year and firm, so this order puts colleagues next to each other, and
     later passes over the rows and levels then stay in the cache.
     """
-    values = canonical(series).rename(series.name)
+    values = canonical(series)
+    values = values if values.name is series.name else values.rename(series.name)
     groups, levels = _code(values)
     if id(series) not in _reviewed:
         if levels is not None:

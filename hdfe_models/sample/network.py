@@ -17,7 +17,7 @@ Factors = tuple[str, ...]
 _TIME_NAME = re.compile(
     r"(?:.*[_. ])?(?:year|yr|quarter|qtr|month|week|date|period|wave|season|time)s?|t", re.IGNORECASE
 )
-_MOST_PERIODS, _WORKERS_TRIED = 1000, 2000
+MOST_PERIODS, WORKERS_TRIED = 1000, 2000
 
 
 def default_network(
@@ -51,10 +51,10 @@ def _is_time(name: str, levels: Groups, workers: Groups, scope: Scope) -> bool:
     dtype = scope.frame.column(name).dtype
     if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype) or _TIME_NAME.fullmatch(name):
         return True
-    if levels.size > _MOST_PERIODS or levels is workers:
+    if levels.size > MOST_PERIODS or levels is workers:
         return False
     # Under any other name: a worker meets each level once, and the longest histories meet many of them.
-    rows = np.flatnonzero(workers.codes.view(np.uint32) < _WORKERS_TRIED)
+    rows = np.flatnonzero(workers.codes.view(np.uint32) < WORKERS_TRIED)
     some = workers.take(rows)
     cells = some.cross(Groups(levels.codes[rows], levels.size)).size
     return (

@@ -16,7 +16,7 @@ from hdfe_models.sample.frames import Frame, as_numbers
 from hdfe_models.sample.ids import code_ids, plain_index
 
 # In a period with fewer rows, all may lack a lag by chance.
-_FEW_ROWS = 30
+FEW_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class Panel:
         lacking = ~has_lag & (wanted >= 0) & (wanted <= last)
         if not lacking.any():
             return
-        lacking &= ~np.isin(wanted, self._period_of_time) | (self._time_groups.counts() >= _FEW_ROWS)
+        lacking &= ~np.isin(wanted, self._period_of_time) | (self._time_groups.counts() >= FEW_ROWS)
         if lacking.any():
             warn(
                 f"No row has a {word} in {counted(lacking.sum(), 'period')} of {time!r}, such as "

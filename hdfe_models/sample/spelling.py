@@ -170,7 +170,8 @@ def _warn_of_twins(name: object, one: Any, other: Any) -> None:
     elif looks[0] == looks[1]:
         difference, remedy = "spaces", "trim them, as with .str.strip()"
     elif _tidied(one) != _tidied(other):
-        difference, remedy = "case", "use .str.upper()"
+        is_padded = any(isinstance(value, str) and value != value.strip() for value in (one, other))
+        difference, remedy = "case", f"use {'.str.strip()' * is_padded}.str.upper()"
     elif looks[0].isascii():
         difference, remedy = "zeros", "use pandas.to_numeric"
     else:

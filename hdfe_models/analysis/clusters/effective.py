@@ -68,11 +68,10 @@ def _in_doubt(bread: Floats, variances: Floats, design: Floats, weights: Floats 
     If a few clusters carry the variance, the sample either shows them or misses the known total.
     """
     size = design.shape[1]
-    if size < 4 * _SCREENED_ROWS:
+    if size * len(bread) < 30 * _SCREENED_ROWS or size < 4 * _SCREENED_ROWS:
         return list(range(len(bread)))
     rows = np.sort(np.random.default_rng(0).integers(size, size=_SCREENED_ROWS))
     squares = np.einsum("ck,kn->cn", bread, design[:, rows]) ** 2 * (1 if weights is None else weights[rows])
-    present, codes = np.unique(clusters.codes[rows], return_inverse=True)
-    shares = Groups(codes.astype(np.int32), len(present)).sums(squares) * (size / len(rows)) / variances[:, None]
+    shares = clusters.take(rows).sums(squares) * (size / len(rows)) / variances[:, None]
     unseen = np.abs(1 - shares.sum(axis=1))
     return np.flatnonzero((np.linalg.norm(shares, axis=1) + unseen) ** 2 > 1 / (2 * _DOUBTFUL)).tolist()

@@ -9,7 +9,7 @@ scipy assigns the points. Its own k-means takes no weights, so the centres are u
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.vq import vq
+import scipy
 
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats, Ints
@@ -89,7 +89,7 @@ def _lloyd(points: Floats, sizes: Floats, centres: Floats) -> tuple[float, Float
     """The loss, the centres and each point's class. No class is left empty."""
     columns, classes, previous = np.ascontiguousarray(points.T), len(centres), np.inf
     for _ in range(_MOST_STEPS):
-        class_of, distances = vq(points, centres, check_finite=False)
+        class_of, distances = scipy.cluster.vq.vq(points, centres, check_finite=False)
         losses = sizes * distances**2
         for empty in np.flatnonzero(np.bincount(class_of, minlength=classes) == 0):
             has_company = np.bincount(class_of)[class_of] > 1

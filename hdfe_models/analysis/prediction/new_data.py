@@ -41,7 +41,7 @@ def predict(fit: Fit, data: Any, random: bool = True) -> Prediction:
     sample = fit.sample
     frame = Frame(data)
     scope = sample.scope.for_new_data(frame)
-    rows, columns = _new_columns(fit, scope)
+    rows, columns = new_columns(fit, scope)
 
     def index(slopes: Mapping[str, float]) -> Floats:
         values, used = np.full(frame.size, np.nan), [column for column in columns if column.name in slopes]
@@ -84,7 +84,7 @@ def predict(fit: Fit, data: Any, random: bool = True) -> Prediction:
     return Prediction(values, scope)
 
 
-def _new_columns(fit: Fit, scope: Scope) -> tuple[Ints, list[Column]]:
+def new_columns(fit: Fit, scope: Scope) -> tuple[Ints, list[Column]]:
     """The rows that have all regressors, and the regressors on them."""
     sample, size = fit.sample, scope.frame.size
     designs = {

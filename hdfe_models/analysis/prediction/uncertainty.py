@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_models.analysis.prediction.new_data import _new_columns, predict
+from hdfe_models.analysis.prediction.new_data import new_columns, predict
 from hdfe_models.core.linalg import row_chunks
 from hdfe_models.core.repeats import each_warning_once
 from hdfe_models.core.types import Floats
@@ -40,7 +40,7 @@ def predict_with_variance(fit: Fit, covariance: Floats, data: Any, weights: Any)
         return UncertainPrediction(mean=mean, variance=variance, weights=analytic / copies)
     with each_warning_once():
         prediction = predict(fit, data)
-        rows, columns = _new_columns(fit, prediction.scope)
+        rows, columns = new_columns(fit, prediction.scope)
     variance = np.full(len(prediction.values), np.nan)
     if len(rows):
         by_name = {column.name: column for column in columns}
