@@ -138,6 +138,7 @@ def test_premium_gap(dense):
     lost = [int((~side.df.firm.isin(jobs.index)).sum()) for side in (a, b)]
     assert gap.dropped == {"men": lost[0], "women": lost[1]} and sum(lost)
     assert "Pay-setting, in jobs of women" in str(gap) and "Sorting" in hm.table([gap, gap]).as_latex()
+    assert "[" in str(hm.table([gap], errors="ci"))
     assert len(gap.plot().patches) == 5
 
     flagged = [

@@ -99,7 +99,7 @@ def test_two_categories_and_a_constant():
 
 
 def test_dates_and_the_callers_reference():
-    df, start = DF.assign(day=pd.to_datetime(DF.year, format="%Y")), "2002-01-01"  # noqa: F841
+    df, start = DF.assign(day=pd.to_datetime(DF.year.astype(str))), "2002-01-01"  # noqa: F841
     res = hm.model("y ~ i(day, treat, ref=start) | worker + year", df).fit()
     assert res.params.index[0] == "day::2000-01-01:treat"
     assert_allclose(res.params, fit("y ~ i(year, treat, ref=2002) | worker + year").params)
@@ -217,3 +217,9 @@ def test_the_plot_of_several_models_and_terms():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["All", "Binned"]
     assert [label.get_text() for label in ax.get_xticklabels()][4:7] == ["pre", "0", "1"]
     assert list(estimates[1].values()) == list(binned.params)
+
+
+def test_plot_coefficients_joins_spellings():
+    fits = [fit(f"y ~ {term} | worker") for term in ("x:treat", "treat:x")]
+    ax = hm.plot_coefficients(fits, ax=Figure().subplots())
+    assert [bars[0].get_xdata()[0] for bars in ax.containers] == [res.params.iloc[0] for res in fits]

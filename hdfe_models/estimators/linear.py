@@ -83,6 +83,7 @@ class Regression:
                 "rsquared_adj": 1 - unexplained * (nobs - moments.centered) / df_resid,
                 "scale": rss / df_resid,
                 "ssr": rss,
+                "outcome_mean": moments.shift[self.outcome] + moments.sums[self.outcome] / moments.weight,
                 "llf": -nobs / 2 * (np.log(2 * np.pi * rss / nobs) + 1) + log_weights / 2,
             } | ({"rsquared_within": 1 - rss / (projected_outcome @ projected_outcome)} if effects_rank else {})
         return {name: float(value) for name, value in measures.items()}

@@ -20,7 +20,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,7 @@ class Sandwich:
     classical: Floats | None  # the non-robust covariance, where there is one
     extra: Floats | float = 0.0  # added to every kind: simulation noise, or a first stage's
     # Rows that are dependent by construction, and so clustered by default: (name, Groups), or a mapping of several.
-    units: Any = None
+    units: tuple[str, Groups] | Mapping[str, Groups] | None = None
     crossed: Sequence[tuple[Groups, Floats, float]] = ()  # random effects: groups, row weights, variance
     repair: bool = True  # False keeps negative eigenvalues, for covariances that are to be added up
 

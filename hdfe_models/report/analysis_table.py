@@ -49,22 +49,11 @@ def analysis_table(
 ) -> Table:
     if len({type(item) for item in items}) > 1:
         raise OptionError("One table takes one kind of decomposition. Make a table for each kind.")
-    blocks = [_as_block(item._table_column(digits)) for item in items]
+    blocks = [item._table_column(digits) for item in items]
     if names is None and (len(blocks) > 1 or not any(column.headings for column in blocks[0].columns)):
         names = [f"({position})" for position in range(1, len(blocks) + 1)]
     grid, standard = lay_out(blocks, names, digits=digits, errors=errors, alpha=alpha, label_of=label_of, stats=stats)
     return Table([grid], caption, label, [*standard, *notes])
-
-
-def _as_block(content: Block | list[dict[str, Cell]]) -> Block:
-    """An item may give just one column's sections of finished cells."""
-    if isinstance(content, Block):
-        return content
-    sections = {
-        str(position): {Title("{}", title): cell for title, cell in cells.items()}
-        for position, cells in enumerate(content)
-    }
-    return Block(columns=[Column(sections=sections)])
 
 
 def lay_out(

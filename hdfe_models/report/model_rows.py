@@ -203,7 +203,7 @@ def _test_cells(record: Record, label_of: Labeller) -> dict[str, Cell]:
             title = title.removesuffix(f"{variable})") + label_of(variable) + ")"
         if key == "likelihood_ratio":
             continue
-        if test.df_denom:
+        if test.df_denom and key != "mover_stayer":
             cells[title] = Number(fixed(test.statistic, 1), centred=abs(test.statistic) >= 1000)
         else:
             cells[title + ", p"] = Number(fixed(test.pvalue, 3))

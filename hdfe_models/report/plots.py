@@ -69,12 +69,14 @@ def plot_coefficients(
     """
     check_alpha(alpha)
     records, names = named_records(results, names)
-    shown = [name for name in select(records, keep, drop) if keep is not None or name not in ("Intercept", "const")]
+    spellings = select(records, keep, drop)
+    shown = [name for name in spellings if keep is not None or name not in ("Intercept", "const")]
     if not shown:
         raise OptionError("There are no coefficients to plot. Check keep and drop.")
     ax = _axes(ax, min(1.2 + len(shown) * (0.3 + 0.12 * len(records)), 12))
     for position, record in enumerate(records):
-        table = record.coefficients(alpha).reindex(shown)
+        spelt = [next((name for name in spellings[row] if name in record.names), row) for row in shown]
+        table = record.coefficients(alpha).reindex(spelt)
         heights = np.arange(len(shown)) + 0.6 * ((position + 0.5) / len(records) - 0.5)
         label = _text(names[position] if names else f"({position + 1})")
         margin = table["high"] - table["estimate"]

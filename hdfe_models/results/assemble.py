@@ -30,7 +30,8 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
     remarks = sample_notes(structure.spanned, structure.mobility_groups(), sample.options)
     remarks += warn_of_exact_fit(sample.outcome.name, estimate.statistics, tol)
     # Kept with the estimate, from which pooled and corrected records take their statistics.
-    estimate.statistics[OUTCOME_MEAN] = _outcome_mean(fit)
+    if OUTCOME_MEAN not in estimate.statistics:
+        estimate.statistics[OUTCOME_MEAN] = _outcome_mean(fit)
     return Record(
         method=fit.method,
         formula=sample.formula.text,
@@ -53,9 +54,6 @@ def new_record(fit: Fit, tol: float, notes: Sequence[str] = (), dropped: Mapping
 
 
 def _outcome_mean(fit: Fit) -> float:
-    if isinstance(fit, LeastSquaresFit):  # which has summed it already
-        moments, outcome = fit.regression.basis.moments, fit.regression.outcome
-        return float(moments.shift[outcome] + moments.sums[outcome] / moments.weight)
     return float(np.average(fit.sample.outcome.array(fit.sample.size), weights=fit.sample.weights))
 
 
@@ -74,10 +72,11 @@ def alias_frames(regression: Regression, names: Sequence[str]) -> dict[str, pd.D
 
 
 def indicator_frames(columns: Sequence[Column]) -> dict[str, pd.DataFrame]:
-    by_term = {column.term: column.siblings for column in columns}
+    if not (by_term := {column.term: column.siblings for column in columns if column.siblings}):
+        return {}
     names = pd.Index(dict.fromkeys(name for siblings in by_term.values() for name in siblings), dtype=object)
     is_reference = ~names.isin([column.name for column in columns])
-    return {INDICATORS: pd.DataFrame({"reference": is_reference}, names)} if len(names) else {}
+    return {INDICATORS: pd.DataFrame({"reference": is_reference}, names)}
 
 
 def warn_of_exact_fit(outcome: str, statistics: Mapping[str, float], tol: float) -> list[str]:

@@ -11,8 +11,10 @@ from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.effects.premium_gap import PARTS, GapParts, split_gap
 from hdfe_models.errors import InputTypeError, OptionError, check_count, counted
 from hdfe_models.report import plots
+from hdfe_models.report.analysis_table import Block, Column, Section
+from hdfe_models.report.estimates import Estimate, Title
 from hdfe_models.report.grid import Grid
-from hdfe_models.report.numbers import Cell, Number, count, decimal, number
+from hdfe_models.report.numbers import Cell, count, number
 from hdfe_models.report.regression_table import check_alpha
 from hdfe_models.report.table import Summarized, Table
 from hdfe_models.results.base import Results
@@ -81,9 +83,10 @@ class PremiumGap(Summarized):
         grid = Grid([[(title, 1) for title in header]], [rows[:1], rows[1:3], rows[3:]], "lrrrr")
         return Table([grid], "Gap in firm premiums", notes=[*notes, *parts.notes])
 
-    def _table_column(self, digits: int) -> list[dict[str, Cell]]:
-        cells: dict[str, Cell] = {
-            title: Number(f"{decimal(value, digits)} ({decimal(error, digits)})")
+    def _table_column(self, digits: int) -> Block:
+        largest = float(self.params.abs().max()) or 1.0
+        parts: Section = {
+            Title("{}", title): Estimate(value=value, error=error, scale=largest)
             for title, value, error in zip(self._titles(), self.params, self.bse, strict=True)
         }
         counts = {
@@ -91,7 +94,8 @@ class PremiumGap(Summarized):
             "Rows used": sum(self._parts.rows_used),
             "Rows left out": sum(self._parts.rows_left_out),
         }
-        return [cells, {title: count(value) for title, value in counts.items()}]
+        sections = {"parts": parts, "nobs": {Title(title): count(value) for title, value in counts.items()}}
+        return Block(columns=[Column(sections=sections)], errors_are=Title("leave-out by match"))
 
     def plot(self, ax: Any = None) -> Any:
         """The gap and its parts, with 95% intervals."""

@@ -52,10 +52,9 @@ class Clustering:
         if effects and not added.match:
             # The added effects are estimated from changes within the largest one, even if the base model has it.
             effects |= {term.name: term.groups for term in full.structure.intercepts[:1]}
-        units = full.estimate.sandwich.units
         large = {name: groups for name, groups in effects.items() if groups.size >= _FEW_LEVELS}
         shared: dict[str, Groups] = {}
-        for name, groups in [*large.items(), *chosen.items(), *([units] if units else [])]:
+        for name, groups in [*large.items(), *chosen.items(), *full.estimate.sandwich.default_clusters.items()]:
             if not any(groups is other for other in shared.values()):
                 shared[f"{name} (given)" if name in shared else name] = groups
         small = {name: groups for name, groups in added.levels.items() if 1 < groups.size < _FEW_LEVELS}
