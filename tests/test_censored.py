@@ -139,7 +139,8 @@ def test_predictions_and_imputations(small):
     assert imputed[~top & ~bottom].eq(small.lnw[~top & ~bottom], axis=0).all(axis=None)
     assert (imputed[bottom] < 1).all(axis=None)
     expected = stats.truncnorm.mean((small.cap - latent) / res.sigma, np.inf, latent, res.sigma)
-    assert imputed[top].to_numpy().mean() == pytest.approx(expected[top].mean(), abs=0.005)
+    # The draws also carry the uncertainty of the parameters, which widens the tail a little.
+    assert 0 < imputed[top].to_numpy().mean() - expected[top].mean() < 0.025 * res.sigma
 
 
 @given(st.floats(-60, 60), st.floats(1e-12, 1 - 1e-12))

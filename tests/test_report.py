@@ -189,7 +189,9 @@ def test_progress_shows_only_on_request(small, capsys):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.filterwarnings("ignore:.*Much bias remains")
-def test_long_work_can_be_interrupted(medium):
+def test_long_work_can_be_interrupted(medium, request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     res = hm.model("lnw ~ L(lnw) | worker + firm", medium, panel=("worker", "year"), singletons="keep").fit()
     expected = res.bias_correct("bootstrap", draws=8).params
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()

@@ -39,7 +39,10 @@ def test_round_trip(name, tmp_path):
 def test_version_one_files_still_open(name):
     loaded, fresh = hm.load(FIXTURES / "version1" / f"{name}.hdfe"), every_kind()[name]
     assert (type(loaded), loaded.nobs, loaded.dropped) == (type(fresh), fresh.nobs, fresh.dropped)
-    tolerance = 0.1 if name == "fils" else 1e-4  # FILS's draws may change between releases
+    # FILS's draws may change between releases, and the saved moment correction assumed equal variances.
+    tolerance = 0.1 if name in ("fils", "corrected") else 1e-4
+    if name == "corrected":
+        assert [*loaded.params, *loaded.bse] == pytest.approx([0.08789443, 0.04605615, 0.04832959, 0.008709518])
     np.testing.assert_allclose(loaded.params, fresh.params, atol=5 * tolerance * fresh.bse.min())
     np.testing.assert_allclose(loaded.bse, fresh.bse, rtol=tolerance)
     assert {key: len(own) for key, own in loaded.effects.items()} == {
