@@ -1,4 +1,4 @@
-"""From frame to clustered errors, beside fereg and pyfixest: `python -m benchmarks.core`."""
+"""From frame to clustered errors, beside fereg, pyfixest and within-py: `python -m benchmarks.core`."""
 
 import argparse
 import statistics
@@ -15,12 +15,15 @@ import pandas as pd
 
 from benchmarks.data import REGRESSORS
 from benchmarks.harness import Job, Measured, compare, print_table
+from benchmarks.panels import SLOPES
 
 TWO_WAY, THREE_WAY = "worker + firm + year", "worker + firm + job + year"
 CORE = [(panel, effects) for panel in ("portugal-2m", "sparse-2m") for effects in (TWO_WAY, THREE_WAY)] + [
     ("germany", TWO_WAY)
 ]
-OTHER = [(panel, TWO_WAY) for panel in ("uniform", "chain", "norway")]
+OTHER = [(panel, TWO_WAY) for panel in ("uniform", "chain", "norway")] + [
+    ("portugal-2m", effects) for effects in ("worker", "worker^firm + year")
+]
 
 
 def ours(effects: str, panel: pd.DataFrame, ids: str | None = None) -> Callable[[], np.ndarray]:
@@ -33,7 +36,22 @@ def ours(effects: str, panel: pd.DataFrame, ids: str | None = None) -> Callable[
     return lambda: hm.model(f"lnw ~ {REGRESSORS} | {effects}", panel).fit(cluster="firm").params.to_numpy()
 
 
+def demeaned_by_within(effects: str, panel: pd.DataFrame) -> Callable[[], np.ndarray]:
+    """A solver alone, so its time holds the coding of the ids and the slopes, but no standard errors."""
+    import within
+
+    def work() -> np.ndarray:
+        codes = np.array([pd.factorize(panel[name])[0] for name in effects.split(" + ")], np.uint32).T
+        left = within.solve_batch(codes, panel[[*SLOPES, "lnw"]].to_numpy(float)).demeaned
+        products = left.T @ left
+        return np.linalg.solve(products[:-1, :-1], products[:-1, -1])
+
+    return work
+
+
 def peer(package: str, effects: str, panel: pd.DataFrame) -> Callable[[], np.ndarray]:
+    if package == "within-py":
+        return demeaned_by_within(effects, panel)
     module = __import__(package)
     # pyfixest's default, alternating projections, does not converge on the sparse panels.
     options = {"demeaner": module.LsmrDemeaner()} if package == "pyfixest" else {}
@@ -110,13 +128,15 @@ def start_up() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["peers", "strings", "start-up"])
-    parser.add_argument("--peers", nargs="*", default=["fereg", "pyfixest"])
+    parser.add_argument("parts", nargs="*", default=["peers", "shapes", "strings", "start-up"])
+    parser.add_argument("--peers", nargs="*", default=["fereg", "pyfixest", "within-py"])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--limit", type=float, default=120, help="seconds per process")
     arguments = parser.parse_args()
     if "peers" in arguments.parts:
-        against_peers(CORE + OTHER, arguments.peers, arguments.repeats, arguments.limit)
+        against_peers(CORE, arguments.peers, arguments.repeats, arguments.limit)
+    if "shapes" in arguments.parts:
+        against_peers(OTHER, ["fereg"], arguments.repeats, arguments.limit)
     if "strings" in arguments.parts:
         string_ids(arguments.repeats)
     if "start-up" in arguments.parts:

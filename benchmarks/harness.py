@@ -68,12 +68,12 @@ def compare(
 ) -> dict[str, Measured | None]:
     """The median run of each job, taking turns. None for one that failed or ran out of time.
 
-    The warm-up compiles kernels and loads modules. A job that takes over ten seconds runs once.
+    The warm-up compiles kernels and loads modules. A job that takes over five seconds runs once.
     """
     runs: dict[str, list[Measured | None]] = {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
-            if all(run and run.seconds < 10 for run in runs[name]):
+            if all(run and run.seconds < 5 for run in runs[name]):
                 runs[name].append(_once(job, panel, warm_up, limit))
     medians: dict[str, Measured | None] = {}
     for name, own in runs.items():

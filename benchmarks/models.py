@@ -29,6 +29,26 @@ def leave_out(panel: pd.DataFrame) -> Work:
     return work
 
 
+def shares(effects: str, panel: pd.DataFrame, correction: str | None = None, errors: bool = False) -> Work:
+    probes = {"exact": False} if correction else {}  # so that the warm-up compiles what the large panel needs
+
+    def work() -> float:
+        res = hm.model(f"lnw ~ {REGRESSORS} | {effects}", panel, keep="leave_out" if correction else "all")
+        return (
+            res.fit(cluster="firm").variance_decomposition(correction, errors=errors, **probes).cov.loc["firm", "firm"]
+        )
+
+    return work
+
+
+def gelbach(panel: pd.DataFrame) -> Work:
+    def work() -> float:
+        res = hm.model(f"lnw ~ {REGRESSORS} | {TWO_WAY}", panel).fit(cluster="firm")
+        return res.gelbach(f"lnw ~ {REGRESSORS} | year").contributions["firm"].iloc[0]
+
+    return work
+
+
 def hdfe_stream(panel: pd.DataFrame) -> Work:
     import polars
     from hdfe_stream import leave_out_kss
@@ -121,19 +141,27 @@ def report(title: str, found: dict[str, Measured | None]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["leave-out", "censored", "random", "dynamic"])
-    parts, linear = parser.parse_args().parts, partial(ours, TWO_WAY)
+    parser.add_argument("parts", nargs="*", default=["analyses", "leave-out", "random", "dynamic"])
+    parts = parser.parse_args().parts
     jobs: dict[str, Job]
+    if "analyses" in parts:
+        jobs = {
+            "linear fit": partial(ours, TWO_WAY),
+            "plug-in decomposition": partial(shares, TWO_WAY),
+            "Gelbach": gelbach,
+            "leave-out decomposition": partial(shares, TWO_WAY, correction="leave_out"),
+            "the same with standard errors": partial(shares, TWO_WAY, correction="leave_out", errors=True),
+            "Tobit": partial(censored, "tobit"),
+            "FILS": partial(censored, "fils"),
+            "five imputations, without the fit": imputations,
+            "REML": random_effects,
+        }
+        report("portugal-2m", compare(jobs, "portugal-2m"))
     if "leave-out" in parts:
         report("Leave-out, portugal-2m", compare({"hdfe_models": leave_out, "hdfe-stream": hdfe_stream}, "portugal-2m"))
-    if "censored" in parts:
-        jobs = {"linear": linear} | {method: partial(censored, method) for method in ("tobit", "fils")}
-        jobs["five imputations, after the fit"] = imputations
-        report("Censored, portugal-2m", compare(jobs, "portugal-2m"))
     if "random" in parts:
         found = compare({"hdfe_models": random_effects, "gpboost": gpboost}, "norway", warm_up="tiny")
         report("Random effects, norway", found | {"lme4": lme4(load("norway"))})
-        report("Random effects, portugal-2m", compare({"linear": linear, "reml": random_effects}, "portugal-2m"))
     if "dynamic" in parts:
         jobs = {
             method or "uncorrected": partial(dynamic, method) for method in (None, "jackknife", "moment", "bootstrap")

@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 
 import hdfe_models as hm
-from benchmarks.core import THREE_WAY, ours, peer, versus
+from benchmarks.core import THREE_WAY, TWO_WAY, ours, peer, versus
 from benchmarks.data import REGRESSORS, load, path_of
-from benchmarks.harness import compare, memory_gb, print_table, reset_peak
+from benchmarks.harness import Job, compare, memory_gb, print_table, reset_peak
+from benchmarks.models import censored, leave_out, shares
 from benchmarks.panels import SLOPES
 
 _CATEGORIES = {"qualification": 6, "occupation": 6, "industry": 10, "size": 10, "region": 10, "profit": 5}
@@ -65,6 +66,30 @@ def national(with_peer: bool) -> None:
         f"\nGrowth: time {large.seconds / small.seconds:.1f}x, "
         f"memory {large.peak_gb / small.peak_gb:.1f}x ({beyond:.1f}x beyond the frame)"
     )
+
+
+def analyses() -> None:
+    jobs: dict[str, Job] = {
+        "fit": partial(ours, TWO_WAY),
+        "fit, effects and plug-in shares": partial(shares, TWO_WAY),
+        "Tobit": partial(censored, "tobit"),
+        "leave-out without regressors": leave_out,
+    }
+    small, large = (compare(jobs, panel, limit=900) for panel in ("portugal-2m", "portugal"))
+    base = large["fit"]
+    assert base is not None
+    rows = [
+        [
+            name,
+            f"{run.seconds:.0f}",
+            f"{run.seconds / base.seconds:.1f}x",
+            f"{run.peak_gb:.1f}",
+            f"{run.seconds / tenth.seconds:.0f}x",
+        ]
+        for name in jobs
+        if (run := large[name]) and (tenth := small[name])
+    ]
+    print_table(["portugal", "Seconds", "Multiple", "Peak GB", "Against a tenth of the rows"], rows)
 
 
 def wide_design() -> None:
@@ -125,12 +150,14 @@ def on_a_cluster(panel: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["national", "wide", "dask"])
+    parser.add_argument("parts", nargs="*", default=["national", "analyses", "wide", "dask"])
     parser.add_argument("--no-peer", action="store_true")
     parser.add_argument("--dask-panel", default="portugal")
     arguments = parser.parse_args()
     if "national" in arguments.parts:
         national(not arguments.no_peer)
+    if "analyses" in arguments.parts:
+        analyses()
     if "wide" in arguments.parts:
         wide_design()
     if "dask" in arguments.parts:
