@@ -192,8 +192,10 @@ def test_what_is_not_offered_is_refused(df):
         hm.model("y ~ x", df, offset="z")
     with pytest.raises(hm.FormulaError, match="poisson"):
         hm.Poisson("y ~ x", df)
-    with pytest.raises(hm.FormulaError):
+    with pytest.raises(hm.FormulaError, match=r"hm\.model picks"):
         hm.FixedEffects(TWO_WAY, df)
+    with pytest.raises(hm.HDFEError, match="cannot compare"):
+        hm.hausman(hm.model(TWO_WAY, df).fit(), hm.model("y ~ x | re(worker)", df).fit())
     model = hm.Poisson.from_formula(TWO_WAY, df)
     with pytest.raises(TypeError, match=r"Give it to hm\.model"):
         model.fit(exposure="hours")

@@ -34,12 +34,12 @@ _METHODS: dict[str, Callable[[Sample, Precision, Callable[[], None]], Fit]] = {
 class FixedEffects(Model):
     """Least squares or 2SLS with any number of absorbed effects."""
 
-    _wanted = "a formula without censored() and re()"
+    _wanted = "a formula without censored(), poisson() and re()"
     _partitioned: "PartitionedModel | None" = None
 
     @classmethod
     def handles(cls, formula: Formula) -> bool:
-        return formula.censoring is None and not formula.has_random_effects
+        return formula.wrapper is None and not formula.has_random_effects
 
     def _read(self, data: Any, namespace: Namespace) -> None:
         if self._spec.ordered:

@@ -27,11 +27,11 @@ from hdfe_models.sample.sample import Sample
 class RandomEffects(Model):
     """A linear model with crossed or nested random intercepts, alone or beside fixed effects."""
 
-    _wanted = "a random effect behind the bar, as in '| re(worker)', and no censored()"
+    _wanted = "a random effect behind the bar, as in '| re(worker)', and no censored() or poisson()"
 
     @classmethod
     def handles(cls, formula: Formula) -> bool:
-        return formula.has_random_effects and formula.censoring is None
+        return formula.has_random_effects and formula.wrapper is None
 
     def _check(self, sample: Sample) -> None:
         random, fixed = terms_of(sample, random=True), terms_of(sample)

@@ -53,6 +53,8 @@ def hausman_test(consistent: Fitted, efficient: Fitted, requests: Sequence[Reque
 
 def compare(one: Fitted, two: Fitted) -> Comparison:
     consistent, efficient = sorted((one, two), key=lambda side: sum(effect.random for effect in side.record.effects))
+    if ("deviance" in consistent.record.statistics) != ("deviance" in efficient.record.statistics):
+        raise OptionError("The Hausman test cannot compare slopes of the mean's log with those of a linear model.")
     if consistent.record.outcome != efficient.record.outcome:
         raise OptionError("The Hausman test needs two fits of the same outcome with a slope in common.")
     rows, same_rows = None, _same_count(consistent.record, efficient.record)
