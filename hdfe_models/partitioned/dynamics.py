@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hdfe_models.analysis.dynamics.model import lags_among
 from hdfe_models.core.types import Bools, Keys
-from hdfe_models.formula.factor import called, key_of, read_lag
 from hdfe_models.partitioned.pieces import Codes, Piece
 from hdfe_models.partitioned.plan import Factors, Plan
 from hdfe_models.partitioned.shuffle import id_hashes
@@ -17,17 +17,7 @@ Ranges = dict[Factors, tuple[Keys, Keys]]
 
 def outcome_lags(columns: Sequence[Column]) -> set[int]:
     """The positions of the columns that lag the last one."""
-    outcome, positions = columns[-1].factors[0].key, set()
-    for position, column in enumerate(columns):
-        if len(column.factors) != 1 or column.name != column.term:
-            continue
-        tree, periods = column.factors[0].tree, 0
-        while key_of(tree) != outcome and called(tree) == "L":
-            tree, more = read_lag(tree)
-            periods += more
-        if periods > 0 and key_of(tree) == outcome:
-            positions.add(position)
-    return positions
+    return set(lags_among(columns, columns[-1]))
 
 
 def unit_ranges(codes: Codes, piece: Piece, plan: Plan, dead: dict[Factors, Bools]) -> Ranges:

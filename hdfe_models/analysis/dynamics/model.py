@@ -5,6 +5,7 @@
 and effects for each unit make least squares biased by a term of order 1 / T (Nickell 1981).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -48,8 +49,12 @@ def has_dynamic_bias(fit: Fit) -> bool:
 
 def outcome_lags(fit: Fit) -> dict[int, int]:
     """The position of each lagged outcome among the coefficients, and its number of periods."""
-    outcome, lags = fit.sample.outcome.factors[0].key, {}
-    for position, column in enumerate(fit.columns):
+    return lags_among(fit.columns, fit.sample.outcome)
+
+
+def lags_among(columns: Sequence[Column], lagged: Column) -> dict[int, int]:
+    outcome, lags = lagged.factors[0].key, {}
+    for position, column in enumerate(columns):
         if len(column.factors) != 1 or column.name != column.term:
             continue
         tree, periods = column.factors[0].tree, 0
