@@ -183,3 +183,22 @@ def test_draws_do_not_depend_on_row_order_with_dummies_or_splines(terms):
     df = hm.simulate(300, 5, 4)
     one, two = (hm.model(f"censored(lnw, upper=cap) ~ {terms}", own).fit() for own in (df, df[::-1]))
     np.testing.assert_allclose(one.params, two.params, rtol=1e-8)
+
+
+def test_fils_errors_come_from_the_tobit_information_at_its_estimate():
+    x, error = np.random.default_rng(0).normal(size=(2, 400))
+    y = np.minimum(x + error, -0.5)
+    res = hm.model("censored(y, upper=-0.5) ~ x", pd.DataFrame({"y": y, "x": x})).fit("fils")
+    design, is_capped, sigma = np.c_[np.ones(len(x)), x], y == -0.5, np.sqrt(res.scale)
+    depth = (design @ res.params - y) / sigma
+    ratio = stats.norm.pdf(depth) / stats.norm.cdf(depth)
+    # Olsen's parameters, with the slopes measured from least squares.
+    least_squares = np.linalg.lstsq(design, y)[0]
+    columns = np.c_[design, design @ least_squares - y]
+    information = columns.T * np.where(is_capped, ratio * (ratio + depth), 1) @ columns
+    density = (~is_capped).sum() * sigma
+    score = density + columns[:, -1] @ np.where(is_capped, ratio, -depth)
+    information[-1, -1] += sigma * (density - max(score, 0))
+    jacobian = sigma * np.c_[np.eye(2), least_squares - res.params]
+    monte_carlo = res._fit("The test").estimate.sandwich.extra
+    np.testing.assert_allclose(res.cov_params() - monte_carlo, jacobian @ np.linalg.solve(information, jacobian.T))

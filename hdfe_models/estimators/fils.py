@@ -113,21 +113,25 @@ class _Chain:
     def __init__(self, likelihood: CensoredLikelihood, start: Point, df_resid: float) -> None:
         self._likelihood, self._df_resid, solver = likelihood, df_resid, likelihood.linear.solver
         censored, self._weights = likelihood.censored, likelihood.censored_weights
-        # Tobit left the regressors projected under its own weights; least squares needs them under the model's.
-        self._columns = likelihood.columns[:-1]
         self._first = start.index[censored] + likelihood.side * start.sigma * mills(likelihood.depth(start))
-        self._columns[-1] = likelihood.outcome
-        self._columns[-1, censored] = self._first
-        solver.project(self._columns)
-        self._regressors = np.take(self._columns[:-1], censored, axis=1)
+        # Tobit left the regressors projected under its own weights; least squares needs them under the model's.
+        residual = self._residual_at(self._first, likelihood.columns)
+        self._rss, self._residual = dot(residual, residual, solver.weights), residual[censored]
+        self._regressors = np.take(likelihood.columns[: likelihood.count], censored, axis=1)
         self._slopes = self._loadings(self._first - likelihood.outcome[censored])
-        loadings = products(self._columns[:-1], self._columns[-1:], solver.weights).ravel()
-        self._columns[-1] = combine(np.r_[-loadings, 1], self._columns)
-        self._rss, self._residual = (
-            dot(self._columns[-1], self._columns[-1], solver.weights),
-            self._columns[-1, censored],
-        )
         self._levels = LevelSolver(solver, censored) if solver.terms else None
+
+    def _residual_at(self, filled: Floats, projected: Floats) -> Floats:
+        """Of least squares on a fill-in. It uses the likelihood's last column, which must be among the `projected`.
+
+        The others may change only by effects, since the covariance is built from them.
+        """
+        likelihood, solver = self._likelihood, self._likelihood.linear.solver
+        regressors, work = likelihood.columns[: likelihood.count], likelihood.columns[-1:]
+        work[0] = likelihood.outcome
+        work[0, likelihood.censored] = filled
+        solver.project(projected)
+        return work[0] - combine(products(regressors, work, solver.weights).ravel(), regressors)
 
     def _loadings(self, change: Floats) -> Floats:
         return products(self._regressors, change[None], self._weights).ravel()
@@ -165,12 +169,9 @@ class _Chain:
 
     def index_at(self, change: Floats) -> Floats:
         """On all rows."""
-        likelihood, work = self._likelihood, self._likelihood.columns[-1:]
-        work[:] = 0
-        work[0, likelihood.censored] = change
-        likelihood.linear.solver.project(work)
-        index = likelihood.outcome - work[0] + combine(np.r_[self._loadings(change), -1], self._columns)
-        index[likelihood.censored] += self._first + change - likelihood.outcome[likelihood.censored]
+        likelihood, filled = self._likelihood, self._first + change
+        index = likelihood.outcome - self._residual_at(filled, likelihood.columns[-1:])
+        index[likelihood.censored] += filled - likelihood.outcome[likelihood.censored]
         return index
 
 
