@@ -46,3 +46,13 @@ def test_draws_in_lanes_are_the_same_draws():
     keys = np.arange(500, dtype=np.uint64)
     assert_array_equal(draws.SIGN_PATTERNS[draws.sign_codes(keys, 1, 2)], draws.signs(keys, 1, 2).T)
     assert_array_equal(draws.normal_lanes(keys, 1, 2, out=np.empty((500, 8))), draws.normals(keys, 1, 2).T)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 2.0])
+def test_a_lone_unsorted_term_gives_weighted_means(ridge):
+    rng = np.random.default_rng(0)
+    (term,), weights, column = terms_of(rng, 200, (7,)), rng.uniform(0.5, 2, 200), rng.normal(size=200)
+    means = np.bincount(term.groups.codes, weights * column) / (np.bincount(term.groups.codes, weights) + ridge)
+    residual, (effects,) = Solver([term], weights, ridges=[ridge]).residual(column)
+    assert_allclose(effects, means)
+    assert_allclose(residual, column - means[term.groups.codes])

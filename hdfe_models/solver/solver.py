@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from hdfe_models.core.linalg import row_chunks
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats
 from hdfe_models.solver.elimination import Elimination, from_block, lane_plan, to_block
@@ -82,6 +83,8 @@ class Solver:
             return Projection(iterations=0, accuracy=0.0, coefficients=[])
         assert columns.flags.c_contiguous and columns.dtype == np.float64 and columns.shape[1] == self.layout.rows
         layout = self.layout
+        if not layout.size and layout.order is not None:
+            return self._demean(columns, coefficients)
         precision = self.precision if tol is None else replace(self.precision, tol=tol)
         by_term = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
         reduced = np.empty((len(columns), layout.size))
@@ -110,6 +113,17 @@ class Solver:
 
         iterations, accuracies = zip((0, 0.0), *in_parallel(run, blocks, layout.rows), strict=True)
         return Projection(iterations=max(iterations), accuracy=max(accuracies), coefficients=by_term, reduced=reduced)
+
+    def _demean(self, columns: Floats, coefficients: bool) -> Projection:
+        """A lone term whose rows are not in order, where sorting them would cost more than the fit."""
+        (term,) = self.terms
+        means = term.sums(columns, self.weights) * self.elimination.inverse
+
+        def subtract(rows: slice) -> None:
+            columns[:, rows] -= np.take(means, term.groups.codes[rows], axis=1)
+
+        in_parallel(subtract, row_chunks(columns), self.layout.rows)
+        return Projection(iterations=0, accuracy=0.0, coefficients=[means] if coefficients else [])
 
     def _refine(
         self,

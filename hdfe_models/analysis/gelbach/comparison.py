@@ -136,8 +136,11 @@ class Comparison:
 
     def closing_noise_variance(self, others: list[Floats]) -> Floats:
         """All sources' noise adds up to the functionals, less what of those lies outside the effects."""
-        regression, rest = self.plain.regression, self.functionals
-        for noise in others:
-            rest = rest - noise
+        regression, rest, variances = self.plain.regression, np.empty((1, self.functionals.shape[1])), []
+        for position, functional in enumerate(self.functionals):
+            rest[0] = functional
+            for noise in others:
+                rest[0] -= noise[position]
+            variances.append(self.noise_variance(rest)[0])
         outside = self._on_projected @ regression.basis.to_basis[regression.moment_rows, :-1].T
-        return self.noise_variance(rest) - self.full.estimate.statistics["scale"] * np.sum(outside**2, axis=1)
+        return np.array(variances) - self.full.estimate.statistics["scale"] * np.sum(outside**2, axis=1)

@@ -41,7 +41,8 @@ def base_model(fit: Fit, text: str) -> LeastSquaresFit:
     panel = sample.scope.panel
     scope = Scope(sample.frame, sample.scope.namespace | Namespace.of_caller(text), panel.names if panel else None)
     design = Design(formula, "regressors", scope, sample.options.engine)
-    if any(series.take(sample.rows).isna().any() for series in design.required().values()):
+    missing = (series.isna().to_numpy() for series in design.required().values())
+    if any(rows.any() and rows[sample.rows].any() for rows in missing):
         raise _not_nested()
     # The full model's spelling of a shared term stands, so that the two line up.
     spelling = {identity(column.name): column.name for column in sample.explanatory}
