@@ -111,3 +111,13 @@ def test_other_corrections_warn_of_remaining_bias(method):
         corrected = res.bias_correct(method, draws=8)
     assert "Much bias remains" in " ".join(corrected.summary().as_text().split())
     assert corrected.serial_correlation_test().statistic == res.bias_correct().serial_correlation_test().statistic
+
+
+def test_threads_share_the_units_without_changing_the_estimate(medium, monkeypatch):
+    res = hm.model(
+        "lnw ~ L(lnw) + x | worker + firm", medium.iloc[np.arange(len(medium)) % 7 > 0], panel=("worker", "year")
+    ).fit()
+    alone = res.bias_correct("moment")
+    monkeypatch.setattr("hdfe_models.analysis.dynamics.conditions.thread_count", lambda rows: 3)
+    shared = res.bias_correct("moment")
+    np.testing.assert_allclose([shared.params, shared.bse], [alone.params, alone.bse], rtol=1e-8)

@@ -19,7 +19,8 @@ import numpy as np
 
 from hdfe_models.analysis.dynamics.model import DynamicModel
 from hdfe_models.analysis.dynamics.pairs import Pairs
-from hdfe_models.core.runtime import kernel
+from hdfe_models.core.linalg import combine
+from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints
 
 SERIAL_ORDERS = 2
@@ -42,9 +43,14 @@ class Conditions:
         is_seen = np.bincount(self.careers.periods) > 0
         self.span, self.slots = len(is_seen), (np.cumsum(is_seen) - 1 + len(lags))[self.careers.periods]
         self.unknowns = len(lags) + int(is_seen.sum()) + 1
-        self.tilt = np.zeros(len(order))
+        self.tilt, lengths = np.zeros(len(order)), np.diff(starts).astype(np.int64)
+        # Each thread's first unit, its end, and its first pair.
+        self._shares = [
+            (start, stop, int(np.sum(lengths[:start] * (lengths[:start] - 1) // 2)))
+            for start, stop in spans(len(lengths), thread_count(len(order)))
+        ]
         if model.fit.sample.weights is not None:
-            logs, lengths = np.log(self.pairs.weights), np.diff(starts)
+            logs = np.log(self.pairs.weights)
             self.tilt = logs - np.repeat(np.add.reduceat(logs, starts[:-1]) / lengths, lengths)
 
     def at(self, point: Floats, combinations: Floats | None = None) -> Evaluation:
@@ -52,20 +58,29 @@ class Conditions:
         lags, pairs, count = len(self.distances), self.pairs, self.unknowns + SERIAL_ORDERS
         responses, slopes = impulse_responses(point[:lags], self.distances, self.span)
         combinations = np.empty((0, count)) if combinations is None else np.ascontiguousarray(combinations)
-        totals, jacobian, by_distance = np.zeros(count), np.zeros((count, self.unknowns)), np.zeros(self.span)
         by_unit = np.zeros((len(combinations), len(self.careers.starts) - 1))
         shape = np.exp(point)[self.slots]
         if point[-1]:
             shape *= np.exp(point[-1] * self.tilt)
-        _evaluate(
-            (self.careers.starts, self.careers.periods, self.slots, pairs.levels),
-            (pairs.weights, pairs.shares, pairs.retained, self.tilt, shape),
-            pairs.further,
-            self.residual - (point[:lags] - self.least_squares) @ self.lagged,
-            self.lagged,
-            responses,
-            combinations,
-            (totals, jacobian, by_distance, by_unit),
+        residual = self.residual - combine(point[:lags] - self.least_squares, self.lagged)
+
+        def over(share: tuple[int, int, int]) -> tuple[Floats, Floats, Floats]:
+            sums = np.zeros(count), np.zeros((count, self.unknowns)), np.zeros(self.span)
+            _evaluate(
+                share,
+                (self.careers.starts, self.careers.periods, self.slots, pairs.levels),
+                (pairs.weights, pairs.shares, pairs.retained, self.tilt, shape),
+                pairs.further,
+                residual,
+                self.lagged,
+                responses,
+                combinations,
+                (*sums, by_unit),
+            )
+            return sums
+
+        totals, jacobian, by_distance = (
+            np.sum(each, axis=0) for each in zip(*in_parallel(over, self._shares), strict=True)
         )
         jacobian[:lags, :lags] += slopes @ by_distance
         return Evaluation(totals=totals, jacobian=jacobian, by_unit=by_unit)
@@ -86,6 +101,7 @@ def impulse_responses(rho: Floats, distances: Ints, span: int) -> tuple[Floats, 
 
 @kernel
 def _evaluate(
+    share: tuple[int, int, int],
     layout: tuple[Ints, Ints, Ints, Ints],
     rows: tuple[Floats, Floats, Floats, Floats, Floats],
     further: Floats,
@@ -106,8 +122,8 @@ def _evaluate(
     into_mean, direct, expected, dilution = np.empty(longest), np.empty(longest), np.empty(longest), np.empty(longest)
     # For the lags' and serial conditions: the data's part, the part that the scale multiplies, and its derivatives.
     observed, offset, gradient = np.empty(crossed), np.empty(crossed), np.empty((longest, crossed))
-    scale_slopes, next_pair = np.empty(lags), 0
-    for unit in range(len(starts) - 1):
+    scale_slopes, next_pair = np.empty(lags), share[2]
+    for unit in range(share[0], share[1]):
         first, length = starts[unit], starts[unit + 1] - starts[unit]
         pair = next_pair
         next_pair += length * (length - 1) // 2
