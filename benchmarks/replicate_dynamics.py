@@ -87,7 +87,7 @@ def paper_tables(run: Replicate, count: int) -> None:
         for move, (position, rho) in product((0.1, 0.25), enumerate(RHOS)):
             design = {"match_sd": 0.5 * (table == 2)}
             draws = run(partial(replicate, METHODS, rho, move, design), count // 10)
-            moments = run(partial(replicate, ("moment",), rho, move, design), count)
+            moments = run(partial(replicate, ("moment",), rho, move, design), count // 5)
             for effects, theirs in zip(EFFECTS, np.reshape(PAPER[table, move][position], (2, 4)) / 1000, strict=True):
                 own, moment = draws[[f"{effects} {method}" for method in METHODS]], moments[f"{effects} moment"]
                 gaps.append(np.abs(own.mean() - theirs).max())
