@@ -178,21 +178,42 @@ def basis_of(
 ) -> Basis:
     """The basis of projected columns. If they are ill-conditioned, they are rotated in place."""
     basis = factorize(products, moments, intercept, bool(solver.terms), bases)
-    present = products.diagonal() > moments.noise
-    present[-1] = products[-1, -1] > 0
-    pivots = basis.coordinates.diagonal()
-    if (pivots**2 >= max(_ILL_CONDITIONED, 1e3 * solver.precision.tol**2) * products.diagonal())[present].all():
+    rotation = conditioning(basis, products, solver.precision.tol)
+    if rotation is None:
         return basis
-
-    # Cross-products square the condition number. Rotating and projecting again restores the accuracy.
-    restore = (basis.coordinates / np.where(pivots > 0, pivots, 1)[:, None]).T
-    np.fill_diagonal(restore, 1)
-    transform_in_place(solve_triangular(restore, np.eye(len(restore)), lower=True, unit_diagonal=True), columns)
-    columns[~present] = 0
+    transform_in_place(rotation, columns)
+    columns[~_is_present(basis, products)] = 0
     solver.project(columns, tick=tick)
-    again = factorize(gram(columns, solver.weights), moments, intercept, False)
-    coordinates = again.coordinates @ restore.T
-    return replace(basis, coordinates=coordinates, to_basis=again.to_basis, restore=restore)
+    return rotated(basis, gram(columns, solver.weights))
+
+
+def conditioning(basis: Basis, products: Floats, tol: float) -> Floats | None:
+    """The rotation that makes ill-conditioned columns nearly orthogonal, or None if they need none.
+
+    Cross-products square the condition number, and leave the rounding of large columns in a small one that they span.
+    Rotating and projecting again restores the accuracy.
+    """
+    is_sound = basis.coordinates.diagonal() ** 2 >= max(_ILL_CONDITIONED, 1e3 * tol**2) * products.diagonal()
+    if is_sound[_is_present(basis, products)].all():
+        return None
+    return solve_triangular(_unit_factor(basis), np.eye(len(products)), lower=True, unit_diagonal=True)
+
+
+def rotated(basis: Basis, products: Floats) -> Basis:
+    """The basis anew, from the cross-products of the columns after `conditioning`."""
+    restore, again = _unit_factor(basis), factorize(products, basis.moments, basis.intercept, False)
+    return replace(basis, coordinates=again.coordinates @ restore.T, to_basis=again.to_basis, restore=restore)
+
+
+def _is_present(basis: Basis, products: Floats) -> Bools:
+    return products.diagonal() > np.append(basis.moments.noise[:-1], 0)
+
+
+def _unit_factor(basis: Basis) -> Floats:
+    pivots = basis.coordinates.diagonal()
+    lower = (basis.coordinates / np.where(pivots > 0, pivots, 1)[:, None]).T
+    np.fill_diagonal(lower, 1)
+    return lower
 
 
 def projected_column(basis: Basis, stored: Floats, coefficients: Floats) -> Floats:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdfe_models.analysis.decomposition.parts import Members
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.linalg import combine, gram
+from hdfe_models.core.linalg import combine, gram, transform_in_place
 from hdfe_models.core.types import Bools, Floats, Ints, or_ones, weighted
 from hdfe_models.estimators.basis import center, shift_by
 from hdfe_models.estimators.estimate import log_weight_sum
@@ -119,6 +119,7 @@ class Projector:
     effects: dict[str, Factors]
     shift: Floats
     solution: Floats | None = None  # (columns, unknowns)
+    rotation: Floats | None = None  # of the shifted columns, if they are ill-conditioned
 
     def elimination(self, block: Block) -> Elimination:
         terms = [Term(name, block.groups[factors]) for name, factors in self.effects.items()]
@@ -128,6 +129,9 @@ class Projector:
         """The projected columns; Z'W times them, their sums of squares, and the shifted columns' moments."""
         columns = block.columns.copy()
         moments = shift_by(columns, block.weights, self.shift, True)
+        if self.rotation is not None:
+            transform_in_place(self.rotation, columns)
+            moments = shift_by(columns, block.weights, np.zeros(len(columns)), True)
         rhs, after = np.empty((len(columns), 0)), moments.squares.copy()
         if self.effects:
             elimination = self.elimination(block)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -13,7 +13,7 @@ from hdfe_models.core.linalg import gram
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import warn
-from hdfe_models.estimators.basis import Basis, Moments, factorize
+from hdfe_models.estimators.basis import Basis, Moments, conditioning, factorize, rotated
 from hdfe_models.estimators.linear import Regression, two_stage
 from hdfe_models.fits.base import unconnected_message
 from hdfe_models.partitioned import blocks
@@ -35,18 +35,30 @@ class PartitionedFit:
         self.sample, self.precision, self.iterations, self.accuracy = sample, precision, 0, 0.0
         parts, self.names = sample.parts, [column.name for column in sample.columns]
         self.exogenous = parts.count("regressors")
-        basis = self._project(precision, self.names.index(INTERCEPT) if INTERCEPT in self.names else None)
+        basis = self._project(self.names.index(INTERCEPT) if INTERCEPT in self.names else None)
         self.regression, self.stages = two_stage(basis, self.exogenous, parts.count("instruments"))
 
-    def _project(self, precision: Precision, intercept: int | None) -> Basis:
-        sample, runner = self.sample, self.sample.runner
+    def _project(self, intercept: int | None) -> Basis:
+        sample = self.sample
         has_constant = bool(sample.active) or intercept is not None
         shift = sample.shift * has_constant * (np.arange(len(sample.shift)) != intercept)
         self.projector = blocks.Projector(sample.active, shift)
         system = self.reduced_system() if len(sample.active) > 1 else None
-        lanes, parts = lane_plan(len(shift))
+        products, sums, squares, weight = self._solve(system)
+        moments = Moments(shift=shift, sums=sums, squares=squares, weight=float(weight), centered=has_constant)
+        basis = factorize(products, moments, intercept, bool(sample.active), bases_of(sample.columns))
+        rotation = conditioning(basis, products, self.precision.tol)
+        if rotation is None:
+            return basis
+        self.projector = replace(self.bare, rotation=rotation)
+        return rotated(basis, self._solve(system)[0])
+
+    def _solve(self, system: ReducedSystem | None) -> tuple[Floats, ...]:
+        """Bring the projector within tolerance. Returns the projected columns' cross-products, and their moments."""
+        sample, precision, spent = self.sample, self.precision, 0
+        lanes, parts = lane_plan(len(self.names))
         for attempt in range(_REFINEMENTS + 1):
-            products, rhs, remaining, sums, squares, weight = runner.fold(
+            products, rhs, remaining, sums, squares, weight = sample.runner.fold(
                 sample.map(blocks.products, projector=self.projector)
             )
             if system is None:
@@ -57,35 +69,29 @@ class PartitionedFit:
             self.accuracy = max(float(precision.error(system.energy(block), *norms).max()) for block, *norms in inputs)
             if attempt and self.accuracy <= precision.tol:
                 break
-            if attempt == _REFINEMENTS or self.iterations >= precision.maxiter:
-                raise precision.failure(self.accuracy, self.iterations)
-            steps = in_parallel(
-                lambda own: system.solve_projection(own[0], own[1], own[2], precision, self.iterations), inputs
-            )
+            if attempt == _REFINEMENTS or spent >= precision.maxiter:
+                raise precision.failure(self.accuracy, spent)
+            solves = [partial(system.solve_projection, own[0], own[1], own[2], precision, spent) for own in inputs]
+            steps = in_parallel(lambda solve: solve(), solves)
             step = np.vstack(
                 [solution.T[: part.stop - part.start] for (solution, _), part in zip(steps, parts, strict=True)]
             )
-            self.iterations += max(used for _, used in steps)
+            spent += max(used for _, used in steps)
             earlier = self.projector.solution
-            self.projector = blocks.Projector(sample.active, shift, step if earlier is None else earlier + step)
-        return factorize(
-            products,
-            Moments(shift=shift, sums=sums, squares=squares, weight=float(weight), centered=has_constant),
-            intercept,
-            bool(sample.active),
-            bases_of(sample.columns),
-        )
+            self.projector = replace(self.projector, solution=step if earlier is None else earlier + step)
+        self.iterations = max(self.iterations, spent)
+        return products, sums, squares, weight
 
     def meats(self, regression: Regression) -> dict[tuple[str, ...], Floats]:
         tasks = self.sample.map(
             blocks.scores,
             plan=self.sample.plan,
             projector=self.projector,
-            combination=regression.residual_combination,
+            combination=regression.residual_combination @ regression.basis.restore,
             instruments=regression.instruments,
         )
-        whole, partial = self.sample.runner.fold(tasks, blocks.add_scores)
-        return whole | {subset: gram(sums) for subset, (_, sums) in partial.items()}
+        whole, shared = self.sample.runner.fold(tasks, blocks.add_scores)
+        return whole | {subset: gram(sums) for subset, (_, sums) in shared.items()}
 
     def reduced_system(self) -> ReducedSystem:
         """Assembled anew each time, as it is the largest thing that the driver holds."""
@@ -113,7 +119,8 @@ class PartitionedFit:
     def recovery(self, combination: Floats, unknowns: Floats | None = None) -> blocks.Recovery:
         """The effects of a combination of the columns; the shared ones are those of the fit unless they are given."""
         if unknowns is None:
-            unknowns = np.empty(0) if self.projector.solution is None else combination @ self.projector.solution
+            solution = self.projector.solution
+            unknowns = np.empty(0) if solution is None else combination @ self.regression.basis.restore @ solution
         self.center(unknowns[None])
         shared = {name: unknowns[span] for name, span in self.spans.items()}
         return blocks.Recovery(effects=self.sample.active, combination=combination, shared=shared)

@@ -310,3 +310,20 @@ def test_a_cluster_and_what_outlives_it(panel, tmp_path):
     for attempt in (lambda: left.save(tmp_path / "fit"), lambda: left.effects["worker"], lambda: pickle.dumps(left)):
         with pytest.raises(hm.HDFEError, match=r"client .* is closed"):
             attempt()
+
+
+@pytest.mark.parametrize("effects", ["", " | worker", " | worker + firm + job"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_dummy_that_large_columns_span_is_dropped(panel, effects, seed):
+    rng = np.random.default_rng(seed)
+    rare = 1.0 * (np.arange(len(panel)) == panel.groupby("worker").x.transform("size").argmax())
+    df = panel.assign(rare=rare, large=30 * rng.normal(size=len(panel))).eval("both = large + rare")
+    warned = assert_as_in_memory(f"lnw ~ large + both + rare + x{effects}", joined(cut(df, rng)), df)
+    assert warned == {"Dropped rare: collinear with other regressors."}
+
+
+@pytest.mark.parametrize("effects", ["", " | worker + firm"])
+def test_raw_powers_of_the_year_are_as_accurate_as_in_memory(panel, effects):
+    df = panel.assign(t=1.0 * panel.year)
+    frame = joined(cut(df, np.random.default_rng(0)))
+    assert_as_in_memory(f"lnw ~ x + t + I(t**2) + I((t - 1500)**3){effects}", frame, df, {"cluster": "firm"})
