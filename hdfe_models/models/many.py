@@ -12,7 +12,7 @@ import pandas as pd
 
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.core.progress import Progress
-from hdfe_models.core.repeats import each_warning_once
+from hdfe_models.core.silence import each_warning_once
 from hdfe_models.core.types import Bools
 from hdfe_models.errors import DataError, HDFEError, InputTypeError, counted, warn
 from hdfe_models.fits.linear import columns_of, has_constant

@@ -2,13 +2,13 @@
 
 import pickle
 import tempfile
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import dask
 
+from hdfe_models.core.silence import silenced
 from hdfe_models.errors import UnsupportedError
 
 _FAN_IN = 4
@@ -80,9 +80,8 @@ class Runner:
                 "read their effects before it closes. The coefficients and the summary are still there."
             )
         else:
-            with warnings.catch_warnings():
+            with silenced("Sending large graph"):
                 # Scattered data would be lost with its worker; data in the graph can be sent again.
-                warnings.filterwarnings("ignore", "Sending large graph")
                 found = action(*tasks, scheduler=None if _current_client() is self._client else self._client)
         self.tick()
         return found

@@ -1,9 +1,7 @@
 """The effects' standard errors, and regressions of the effects."""
 
-import re
-import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,6 +15,7 @@ from hdfe_models.analysis.effects.names import resolve_effect
 from hdfe_models.analysis.effects.second_stage import default_covariance, second_stage
 from hdfe_models.analysis.effects.stage_covariance import NOISE_NOTE, with_levels_fixed, with_levels_sampled
 from hdfe_models.analysis.effects.standard_errors import EffectErrors
+from hdfe_models.core.silence import silenced
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import OptionError, UnsupportedError, check_choice
 from hdfe_models.fits.base import Fit, Imputing
@@ -100,9 +99,7 @@ class EffectRegressions(Results[FitType]):
 
         def regress(on: Fit, estimates: Floats | None = None) -> Any:
             stage = second_stage(on, effect, covariates, by_level, names, estimates)
-            with warnings.catch_warnings():
-                if is_default:  # which takes the warning's advice itself
-                    warnings.filterwarnings("ignore", re.escape(FEW_EFFECTIVE))
+            with silenced(FEW_EFFECTIVE) if is_default else nullcontext():  # the default takes the warning's advice
                 return linear_model(stage.formula, stage.data, **stage.keywords).fit(**fit_keywords)
 
         def with_noise(on: Fit) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hdfe_models.analysis.prediction.new_data import new_columns, predict
 from hdfe_models.core.linalg import row_chunks
-from hdfe_models.core.repeats import each_warning_once
+from hdfe_models.core.silence import each_warning_once
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError, UnsupportedError
 from hdfe_models.fits.base import Fit, LeastSquaresFit
