@@ -12,10 +12,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
+from hdfe_models.core.lanes import AHEAD, prefetch
+from hdfe_models.core.runtime import MANY_ROWS, chunks, in_parallel, in_stretches, kernel
 from hdfe_models.core.types import Floats, Ints, Keys
 
 DRAWS_PER_BLOCK = 8  # one byte of a hash each
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SIGNS = np.repeat([-1.0, 1.0], 128)
 SIGN_PATTERNS = 2.0 * (np.arange(256)[:, None] >> np.arange(DRAWS_PER_BLOCK) & 1) - 1
 
@@ -24,20 +26,28 @@ def row_keys(columns: Iterable[Floats], groupings: Sequence[Groups], rows: int, 
     """A row with frequency n gets the first of the n consecutive keys that its copies would get."""
     keys, copies = np.zeros(rows, np.uint64), None if frequency is None else frequency.astype(np.uint64)
     for column in columns:
-        # Single precision hides rounding that depends on the order of a sum, as in center(x).
-        with np.errstate(over="ignore"):
-            _absorb(keys, (column.astype(np.float32) + np.float32(0)).view(np.uint32))
+        _absorb_column(keys, np.ascontiguousarray(column, float))
     for _ in range(2):
-        neighbours = np.zeros(rows, np.uint64)
-        for groups in groupings:
-            neighbours += group_keys(keys, groups, copies)[groups.codes]
-        keys = _hashed(keys + neighbours, np.uint64(1))
+        _mix_in(keys, groupings, in_parallel(lambda groups: group_keys(keys, groups, copies), groupings, rows))
     return distinct(keys, copies)
+
+
+def _absorb_column(keys: Keys, column: Floats) -> None:
+    in_stretches(lambda rows: _absorb(keys[rows], column[rows]), len(keys))
+
+
+def _mix_in(keys: Keys, groupings: Sequence[Groups], of_levels: Sequence[Keys]) -> None:
+    def mix(rows: slice) -> None:
+        for groups, own in zip(groupings, of_levels, strict=True):
+            keys[rows] += own.take(groups.codes[rows])
+        keys[rows] = _hashed(keys[rows], np.uint64(1))
+
+    in_parallel(mix, chunks(len(keys), 1 << 16), len(keys))
 
 
 def distinct(keys: Keys, copies: Keys | None = None) -> Keys:
     """Tell apart equal keys. Their rows are interchangeable, so which gets which does not matter."""
-    ordered = np.sort(keys)
+    ordered = np.sort(_possible_repeats(keys) if len(keys) > MANY_ROWS else keys)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if not len(repeated):
         return keys
@@ -50,6 +60,12 @@ def distinct(keys: Keys, copies: Keys | None = None) -> Keys:
     keys = keys.copy()
     keys[order] += position - run_start
     return keys
+
+
+def _possible_repeats(keys: Keys) -> Keys:
+    """Every repeated key at least twice, and about a tenth of the others."""
+    bits, found = len(keys).bit_length() + 3, np.empty_like(keys)
+    return found[: _share_a_slot(keys, np.uint64(64 - bits), np.zeros(1 << bits - 2, np.uint8), found)]
 
 
 def group_keys(keys: Keys, groups: Groups, copies: Keys | None = None) -> Keys:
@@ -66,10 +82,7 @@ def uniforms(keys: Keys, *stream: int) -> Floats:
 def standard_normals(keys: Keys, *stream: int) -> Floats:
     """One draw per key, from 65,536 equally likely normal quantiles."""
     out, salt, table = np.empty(len(keys)), _salt(stream), _normal_quantiles(2**16)
-    in_parallel(
-        lambda span: _look_up_one(keys[slice(*span)], salt, table, out[slice(*span)]),
-        spans(len(keys), thread_count(len(keys))),
-    )
+    in_stretches(lambda rows: _look_up_one(keys[rows], salt, table, out[rows]), len(keys))
     return out
 
 
@@ -108,7 +121,8 @@ def _salt(stream: tuple[int, ...]) -> np.uint64:
 
 def _block(keys: Keys, stream: tuple[int, ...], table: Floats, out: Floats | None) -> Floats:
     block = np.empty((DRAWS_PER_BLOCK, len(keys))) if out is None else out
-    _look_up(keys, _salt(stream), table, block)
+    salt = _salt(stream)
+    in_stretches(lambda rows: _look_up(keys, salt, table, block, rows.start, rows.stop), len(keys))
     return block
 
 
@@ -129,9 +143,28 @@ def _hashed(keys: Keys, salt: np.uint64) -> Keys:
 
 
 @kernel
-def _absorb(keys: Keys, bits: Ints) -> None:
+def _absorb(keys: Keys, column: Floats) -> None:
     for row in range(len(keys)):
-        keys[row] = _mix(keys[row] + np.uint64(bits[row]) + np.uint64(0x9E3779B97F4A7C15))
+        # Single precision hides rounding that depends on the order of a sum, as in center(x).
+        bits = np.float32(np.float32(column[row]) + np.float32(0)).view(np.uint32)
+        keys[row] = _mix(keys[row] + np.uint64(bits) + _GOLDEN)
+
+
+@kernel
+def _share_a_slot(keys: Keys, shift: np.uint64, table: Ints, found: Keys) -> int:
+    """Each slot has two bits in the table: met once, and met again."""
+    count = 0
+    for is_second_pass in range(2):
+        for row in range(len(keys)):
+            prefetch(table, np.int64(keys[min(row + 2 * AHEAD, len(keys) - 1)] * _GOLDEN >> shift) >> 2)
+            slot = np.int64(keys[row] * _GOLDEN >> shift)
+            byte, once = np.uint64(slot >> 2), 2 * (slot & 3)
+            if is_second_pass:
+                found[count] = keys[row]
+                count += table[byte] >> once + 1 & 1
+            else:
+                table[byte] |= (2 * (table[byte] >> once & 1) + 1) << once
+    return count
 
 
 @kernel
@@ -141,8 +174,8 @@ def _add_hashes(keys: Keys, copies: Keys, codes: Ints, sums: Keys) -> None:
 
 
 @kernel
-def _look_up(keys: Keys, salt: np.uint64, table: Floats, out: Floats) -> None:
-    for row in range(len(keys)):
+def _look_up(keys: Keys, salt: np.uint64, table: Floats, out: Floats, start: int, stop: int) -> None:
+    for row in range(start, stop):
         bits = _mix(_mix(keys[row]) + salt)
         for column in range(len(out)):
             out[column, row] = table[(bits >> np.uint64(8 * column)) & np.uint64(255)]

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.core.lanes import AHEAD, prefetch
-from hdfe_models.core.runtime import in_parallel, kernel
+from hdfe_models.core.lanes import AHEAD, Width, from_block, gather, load, new_block, prefetch, store
+from hdfe_models.core.runtime import MANY_ROWS, even_chunks, in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, Ints, or_empty
 from hdfe_models.errors import DataError
 
 _ALL = np.empty(0, bool)
 MOST_NUMBERED = 2**31 - 1
+SUMMED_LANES = 4
 
 
 def check_numbered(count: int, what: str) -> None:
@@ -50,11 +51,24 @@ class Groups:
         def add(index: int) -> None:
             _add(self.codes, np.ascontiguousarray(columns[index], float), or_empty(factor), sums[index])
 
-        in_parallel(add, range(len(columns)), len(self.codes))
+        def add_lanes(part: slice) -> None:
+            from_block(self.lane_sums(np.ascontiguousarray(columns[part], float), factor), sums[part])
+
+        if len(columns) > 2 and len(self.codes) > max(MANY_ROWS, 3 * self.size):
+            in_parallel(add_lanes, even_chunks(len(columns), SUMMED_LANES))
+        else:
+            in_parallel(add, range(len(columns)), len(self.codes))
         return sums if values.ndim == 2 else sums[0]
 
+    def lane_sums(self, columns: Floats, factor: Floats | None) -> Floats:
+        """`sums` of up to SUMMED_LANES columns in one pass, as a block."""
+        block = new_block(self.size, SUMMED_LANES)
+        _add_lanes(self.codes, columns, or_empty(factor), block, (0,) * SUMMED_LANES)
+        return block
+
     def means(self, values: Floats, weights: Floats | None = None) -> Floats:
-        return self.sums(values, weights) / self.totals(weights)
+        sums = self.sums(values, weights)
+        return np.divide(sums, self.totals(weights), out=sums)
 
     def first_rows(self) -> Ints:
         """The first row of each group."""
@@ -107,18 +121,20 @@ class Components:
 
 def count_components(left: Groups, right: Groups) -> int:
     """Quickest with the finer grouping on the left."""
-    return _link(left, right, stop_at=1)[0]
+    return _link(left, right)[0]
 
 
 def components(left: Groups, right: Groups) -> Components:
-    count, partner, parent = _link(left, right, stop_at=0)
+    count, partner, parent = _link(left, right)
+    if count == 1:  # the search stopped there
+        return Components(1, np.zeros(left.size, np.int32), np.zeros(right.size, np.int32))
     labels = _label_roots(parent)
     return Components(count, labels[partner], labels)
 
 
-def _link(left: Groups, right: Groups, stop_at: int) -> tuple[int, Ints, Ints]:
+def _link(left: Groups, right: Groups) -> tuple[int, Ints, Ints]:
     partner, parent = np.full(left.size, -1, np.int32), np.arange(right.size, dtype=np.int32)
-    return _unite(left.codes, right.codes, partner, parent, stop_at), partner, parent
+    return _unite(left.codes, right.codes, partner, parent), partner, parent
 
 
 @kernel
@@ -144,6 +160,14 @@ def _add(codes: Ints, values: Floats, factor: Floats, sums: Floats) -> None:
     for row in range(len(codes)):
         prefetch(sums, codes[min(row + 2 * AHEAD, len(codes) - 1)])
         sums[np.uint32(codes[row])] += values[row] * factor[row] if len(factor) else values[row]
+
+
+@kernel
+def _add_lanes(codes: Ints, columns: Floats, factor: Floats, block: Floats, width: Width) -> None:
+    for row in range(len(codes)):
+        prefetch(block, codes[min(row + 2 * AHEAD, len(codes) - 1)] * len(width))
+        value = (factor[row] if len(factor) else 1.0) * gather(columns, row, width)
+        store(block, codes[row], load(block, codes[row], width) + value)
 
 
 @kernel
@@ -188,6 +212,9 @@ def _cross(order: Ints, starts: Ints, other: Ints, latest: Ints, out: Ints) -> i
     for group in range(len(starts) - 1):
         first = size
         for position in range(starts[group], starts[group + 1]):
+            ahead = order[min(position + 2 * AHEAD, len(order) - 1)]
+            prefetch(other, ahead)
+            prefetch(out, ahead)
             row = order[position]
             code = other[row]
             if code >= 0:
@@ -217,7 +244,7 @@ def _root(parent: Ints, node: int) -> int:
 
 
 @kernel
-def _unite(left: Ints, right: Ints, partner: Ints, parent: Ints, stop_at: int) -> int:
+def _unite(left: Ints, right: Ints, partner: Ints, parent: Ints) -> int:
     """Union-find over the right groups: two are joined when they share a left group."""
     count = len(parent)
     for row in range(len(left)):
@@ -228,7 +255,7 @@ def _unite(left: Ints, right: Ints, partner: Ints, parent: Ints, stop_at: int) -
             if one != two:
                 parent[max(one, two)] = min(one, two)
                 count -= 1
-                if count == stop_at:
+                if count == 1:
                     break
     return count
 

@@ -2,16 +2,20 @@
 
 numba does not vectorise a loop over a handful of columns, so the vector is spelt out for LLVM,
 which lowers it to whatever the processor has. Its width is the length of a `width` tuple, which
-makes it a compile-time constant. These functions exist inside kernels only.
+makes it a compile-time constant. The intrinsics exist inside kernels only.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from hdfe_models.core.runtime import MANY_ROWS, kernel
+from hdfe_models.core.types import Floats
 
 Width = tuple[int, ...]
 
@@ -20,6 +24,21 @@ _untyped_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrins
 # look-ahead stops at each short loop's mispredicted end.
 AHEAD = 24
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+
+
+def new_block(rows: int, lanes: int) -> Floats:
+    """Zeros that start on a cache line, so that no row straddles two."""
+    buffer = np.zeros(rows * lanes + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + rows * lanes].reshape(rows, lanes)
+
+
+def from_block(block: Floats, columns: Floats) -> None:
+    """The first lanes into the columns."""
+    if len(block) > MANY_ROWS and len(columns) and block.flags.c_contiguous and columns.flags.c_contiguous:
+        _from_block(block, columns, (0,) * block.shape[1])
+    else:
+        columns[:] = block[:, : len(columns)].T
 
 
 class _Lanes(types.Type):
@@ -153,3 +172,9 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
+
+
+@kernel
+def _from_block(block: Floats, columns: Floats, width: Width) -> None:
+    for row in range(len(block)):
+        scatter(columns, row, load(block, row, width))

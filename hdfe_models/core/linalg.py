@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from hdfe_models.core.runtime import chunks, in_parallel, kernel, reducing_kernel, spans, thread_count
+from hdfe_models.core.runtime import chunks, in_parallel, in_stretches, kernel, reducing_kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty, weighted
 
 _CHUNK_CELLS = 1 << 17  # keeps temporaries in cache
 _NARROW = 32  # below this many columns BLAS spends its time on packing and waking threads
 _NULL_PIVOT = 1e-11
+_SMALL_MATRIX = 100
 
 
 def row_chunks(columns: Floats) -> list[slice]:
@@ -52,18 +53,27 @@ def dot(left: Floats, right: Floats, weights: Floats | None = None) -> float:
     return float(np.einsum("n,n,n->", left, right, weights))
 
 
-def combine(coefficients: Floats, columns: Floats) -> Floats:
+def combine(coefficients: Floats, columns: Floats, out: Floats | None = None) -> Floats:
     """coefficients @ columns."""
-    rows = columns.shape[1]
-    out = np.empty(rows)
-    factors = np.ascontiguousarray(coefficients, float)
-    in_parallel(lambda span: _combine(factors, columns, out, *span), spans(rows, thread_count(rows)))
-    return out
+    factors, target = np.ascontiguousarray(coefficients, float), np.empty(columns.shape[1]) if out is None else out
+    in_stretches(lambda rows: _combine(factors, columns, target, rows.start, rows.stop), len(target))
+    return target
 
 
 def transform_in_place(matrix: Floats, columns: Floats) -> None:
-    for part in row_chunks(columns):
-        columns[:, part] = matrix @ columns[:, part]
+    """Write matrix @ columns over the first columns."""
+    factors, rows = np.ascontiguousarray(matrix, float), columns.shape[1]
+
+    def transform(part: slice) -> None:
+        held = columns[:, part].copy()
+        for own, target in zip(factors, columns, strict=False):
+            _combine(own, held, target[part], 0, held.shape[1])
+
+    if len(columns) < _NARROW and columns.flags.c_contiguous:
+        in_parallel(transform, row_chunks(columns), rows)
+    else:
+        for part in row_chunks(columns):
+            columns[: len(matrix), part] = matrix @ columns[:, part]
 
 
 def generalized_inverse(matrix: Floats, scale: Floats) -> tuple[Floats, float]:
@@ -80,8 +90,25 @@ def generalized_inverse(matrix: Floats, scale: Floats) -> tuple[Floats, float]:
     factor, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=_NULL_PIVOT, overwrite_a=True)
     kept = pivots[:rank] - 1
     log_determinant = 2 * float(np.log(factor.diagonal()[:rank] * root[kept]).sum())
-    _unpack(lapack.dpotri(factor[:rank, :rank], overwrite_c=True)[0].T, kept, root, inverse)
+    if rank <= _SMALL_MATRIX:
+        half = upper_inverse(factor[:rank, :rank]) / root[kept, None]
+        inverse[np.ix_(kept, kept)] = half @ half.T
+    else:
+        _unpack(lapack.dpotri(factor[:rank, :rank], overwrite_c=True)[0].T, kept, root, inverse)
     return inverse, log_determinant
+
+
+def upper_inverse(upper: Floats) -> Floats:
+    """Invert an upper triangle. Unlike a triangular solve, this leaves BLAS's threads asleep if it is small.
+
+    Once woken they spin for a tenth of a second, on the cores that the kernels need.
+    """
+    if not upper.size:
+        return np.empty(upper.shape)
+    inverse, first_zero = lapack.dtrtri(np.asarray_chkfinite(upper))
+    if first_zero:
+        raise np.linalg.LinAlgError("The triangle is singular.")
+    return np.triu(inverse)
 
 
 def scaled_inverse(matrix: Floats) -> Floats:

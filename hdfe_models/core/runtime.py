@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 
 # Below this many rows, handing work to a thread costs more than it saves.
 _THREADED_ROWS = 30_000
+MANY_ROWS = 100_000  # on fewer, a specialised kernel does not repay its compiling
 _local = threading.local()
 
 
@@ -127,6 +128,15 @@ def spans(size: int, parts: int) -> list[tuple[int, int]]:
     """Cut range(size) into near-equal (start, stop) pairs."""
     parts = max(min(parts, size), 1)
     return list(pairwise(size * part // parts for part in range(parts + 1)))
+
+
+def in_stretches(function: Callable[[slice], Result], size: int) -> list[Result]:
+    """Give each thread one stretch of range(size)."""
+    return in_parallel(function, [slice(*span) for span in spans(size, thread_count(size))])
+
+
+def even_chunks(size: int, longest: int) -> list[slice]:
+    return [slice(*span) for span in spans(size, -(-size // longest))] if size else []
 
 
 def chunks(size: int, length: int) -> list[slice]:

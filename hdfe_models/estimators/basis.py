@@ -13,9 +13,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from hdfe_models.core.linalg import combine, gram, transform_in_place
+from hdfe_models.core.linalg import combine, gram, transform_in_place, upper_inverse
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, or_empty
 from hdfe_models.solver.solver import Projection, Solver
@@ -196,7 +195,7 @@ def conditioning(basis: Basis, products: Floats, tol: float) -> Floats | None:
     is_sound = basis.coordinates.diagonal() ** 2 >= max(_ILL_CONDITIONED, 1e3 * tol**2) * products.diagonal()
     if is_sound[_is_present(basis, products)].all():
         return None
-    return solve_triangular(_unit_factor(basis), np.eye(len(products)), lower=True, unit_diagonal=True)
+    return upper_inverse(_unit_factor(basis).T).T
 
 
 def rotated(basis: Basis, products: Floats) -> Basis:
@@ -233,7 +232,7 @@ def _cholesky(products: Floats, floor: Floats) -> Floats:
 
 def _inverse(upper: Floats) -> Floats:
     inverse, kept = np.zeros(upper.shape), np.flatnonzero(upper.diagonal())
-    inverse[np.ix_(kept, kept)] = solve_triangular(upper[np.ix_(kept, kept)], np.eye(len(kept)))
+    inverse[np.ix_(kept, kept)] = upper_inverse(upper[np.ix_(kept, kept)])
     return inverse
 
 

@@ -17,8 +17,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from hdfe_models.core.linalg import upper_inverse
 from hdfe_models.core.types import Floats, Ints, weighted
 from hdfe_models.errors import DataError, counted
 from hdfe_models.estimators.basis import ABSORBED, Basis, projected_column
@@ -142,7 +142,7 @@ def regress(basis: Basis, outcome: int, regressors: Sequence[int], instruments: 
     rotation, upper = np.linalg.qr(coordinates[rows][:, kept])
     if (upper.diagonal() ** 2 <= basis.moments.noise[kept]).any():
         raise DataError("The instruments are unrelated to an endogenous regressor. Choose others.")
-    inverse = solve_triangular(upper, np.eye(len(kept)))
+    inverse = upper_inverse(upper)
     shifted = inverse @ (rotation.T @ coordinates[rows, outcome])
     combination = np.zeros(len(coordinates))
     combination[outcome], combination[kept] = 1, -shifted

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdfe_models.core.lanes import new_block
 from hdfe_models.core.linalg import combine, generalized_inverse, gram, products, transform_in_place
 from hdfe_models.core.types import Bools, Floats, weighted
 from hdfe_models.errors import ConvergenceError, counted
@@ -29,7 +30,7 @@ from hdfe_models.estimators.linear import Regression, least_squares
 from hdfe_models.estimators.poisson_likelihood import Likelihood
 from hdfe_models.estimators.problem import Problem
 from hdfe_models.estimators.separation import confirmed_zeros, separated_rows
-from hdfe_models.solver.reduced import Precision, new_block
+from hdfe_models.solver.reduced import Precision
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import Structure
 from hdfe_models.solver.terms import Layout

@@ -85,7 +85,8 @@ class CensoredLikelihood:
         self.count = len(regression.kept)
         self.columns = np.empty((self.count + 2, len(outcome)))
         to_basis = regression.basis.to_basis[regression.moment_rows, :-1]
-        np.matmul(to_basis, linear.stored[:-1], out=self.columns[: self.count])
+        for own, out in zip(to_basis, self.columns, strict=False):
+            combine(own, linear.stored[:-1], out)
         self.columns[-2] = residual
         self.linear = replace(linear, stored=NO_FLOATS)  # frees the least-squares columns
 
@@ -110,7 +111,8 @@ class CensoredLikelihood:
         curvature = np.maximum(curvature, LEAST_CURVATURE)
         weights = np.ones(len(self.outcome)) if self.weights is None else self.weights.copy()
         weights[self.censored] *= curvature
-        working = (self.outcome - point.index) / point.sigma
+        working = self.outcome - point.index
+        working /= point.sigma
         working[self.censored] = self.side * ratio / curvature
         columns = self.columns
         columns[-1] = working

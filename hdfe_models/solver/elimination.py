@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.core.lanes import AHEAD, Width, gather, load, prefetch, scatter, store, zeros
+from hdfe_models.core.lanes import AHEAD, Width, gather, load, new_block, prefetch, scatter, store, zeros
 from hdfe_models.core.runtime import chunks, in_parallel, kernel
 from hdfe_models.core.types import NO_FLOATS, Floats, Ints, or_empty
-from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.schur import Schur, assemble
 from hdfe_models.solver.terms import Layout
 
@@ -26,12 +25,6 @@ def to_block(columns: Floats, lanes: int) -> Floats:
     block = new_block(columns.shape[1], lanes)
     block[:] = columns[np.minimum(np.arange(lanes), len(columns) - 1)].T
     return block
-
-
-def from_block(block: Floats, columns: Floats) -> None:
-    """The first lanes into the columns, in stretches that stay in the cache."""
-    for rows in chunks(len(block), 1 << 13):
-        columns[:, rows] = block[rows, : len(columns)].T
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,10 @@ from dataclasses import replace
 import numpy as np
 
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.lanes import new_block
 from hdfe_models.core.types import Floats
 from hdfe_models.solver.elimination import lane_plan, to_block
-from hdfe_models.solver.reduced import lane_dots, new_block
+from hdfe_models.solver.reduced import lane_dots
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import RECOVERY_TOL, Structure
 from hdfe_models.solver.terms import Term

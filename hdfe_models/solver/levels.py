@@ -13,10 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store, zeros
+from hdfe_models.core.lanes import AHEAD, Width, load, new_block, prefetch, store, zeros
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Floats, Ints, or_ones
-from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.solver import Solver
 
 _REFINEMENTS = 4

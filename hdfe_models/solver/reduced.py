@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store, zeros
+from hdfe_models.core.lanes import AHEAD, Width, load, new_block, prefetch, store, zeros
 from hdfe_models.core.linalg import generalized_inverse
 from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned, thread_count
 from hdfe_models.core.types import Floats, Ints
@@ -51,13 +51,6 @@ class Precision:
         )
 
 
-def new_block(rows: int, lanes: int) -> Floats:
-    """Zeros that start on a cache line, so that no row straddles two."""
-    buffer = np.zeros(rows * lanes + 8)
-    skip = -buffer.ctypes.data % 64 // 8
-    return buffer[skip : skip + rows * lanes].reshape(rows, lanes)
-
-
 class ReducedSystem:
     """S with a block-diagonal preconditioner: an approximate Cholesky factor for each large
     intercept term, the diagonal for large slope terms, and the exact inverse of the small ones."""
@@ -76,6 +69,10 @@ class ReducedSystem:
         if self._first_factors is None:
             self._first_factors = in_parallel(self._first_factor, range(len(self.schur.is_slope)), self.schur.upper.nnz)
         return self._first_factors
+
+    def borrow_factors(self, other: "ReducedSystem") -> None:
+        """From a system on the same layout whose matrix is nearly this one."""
+        self._first_factors = other.factors()
 
     @cached_property
     def _full_factors(self) -> list[Factor]:
@@ -213,9 +210,20 @@ class ReducedSystem:
     ) -> tuple[Floats, int]:
         """Solve for columns with these sums of squares now and at first, after `spent` iterations."""
         budget = replace(precision, maxiter=precision.maxiter - spent)
-        return self.solve(
-            rhs, lambda energy, explained: precision.error(energy, remaining - explained, original), budget, tick
-        )
+
+        def solve(lanes: slice) -> tuple[Floats, int]:
+            left, first = remaining[lanes], original[lanes]
+            ticks = None if lanes.start else tick
+            return self.solve(
+                rhs[:, lanes], lambda energy, explained: precision.error(energy, left - explained, first), budget, ticks
+            )
+
+        if rhs.shape[1] < 8 or thread_count(self.size) not in (2, 3):
+            return solve(slice(0, None))
+        # Two threads do better on half of the lanes each than on half of each product.
+        self.factors()
+        halves, iterations = zip(*in_parallel(solve, [slice(0, 4), slice(4, 8)]), strict=True)
+        return np.concatenate(halves, axis=1, out=new_block(*rhs.shape)), max(iterations)
 
     def solve_checked(self, rhs: Floats, precision: Precision) -> Floats:
         """S⁻¹ rhs, accurate relative to its own size."""

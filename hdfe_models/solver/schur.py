@@ -16,10 +16,12 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_models.core.groups import MOST_NUMBERED
-from hdfe_models.core.lanes import prefetch
+from hdfe_models.core.lanes import Width, load, new_block, prefetch, store
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty
 from hdfe_models.solver.terms import Layout
+
+_LANES, _FEW_LEVELS = 8, 32
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,14 +109,14 @@ def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ri
     small = layout.size - first_small
 
     def corner_part(span: tuple[int, int]) -> Floats:
-        part = np.zeros((small + 1, small))
+        part = new_block(small + 1, -(-small // _LANES) * _LANES)
         if small:
-            _corner(*shared, count, first_small, *span, part[:-1], part[-1])
-        return part
+            _corner(*shared, count, first_small, *span, part[:-1], part[-1], small <= _FEW_LEVELS, (0,) * _LANES)
+        return part[:, :small]
 
     summed = np.sum(in_parallel(corner_part, layout.group_spans()), axis=0)
     corner = summed[:-1] + summed[:-1].T
-    np.fill_diagonal(corner, summed.diagonal() + summed[-1] + ridge[first_small:])
+    np.fill_diagonal(corner, corner.diagonal() + summed[-1] + ridge[first_small:])
 
     is_slope = tuple(bool(index >= 0) for index in layout.slope_of[:count])
     hubs = sparse.csr_array((0, layout.size))
@@ -236,9 +238,12 @@ def _corner(
     stop: int,
     half: Floats,
     squares: Floats,
+    by_lanes: bool,
+    width: Width,
 ) -> None:
-    """Each off-diagonal pair lands on one side of `half`; `squares` is the diagonal of Z'WZ."""
-    totals, stamp = np.zeros(len(half)), np.full(len(half), -1)
+    """The corner is half + half' + diag(squares), where `squares` is the diagonal of Z'WZ."""
+    totals, stamp = np.zeros(half.shape[1]), np.full(len(half), -1)
+    blocks = half.shape[1] // len(width)
     touched = np.empty(len(half), np.uint32)
     for group in range(start, stop):
         count = 0
@@ -248,7 +253,7 @@ def _corner(
                 level = np.uint32(codes[row, term] - first_level)
                 value = values[slope_of[term], row] if slope_of[term] >= 0 else 1.0
                 if stamp[level] != group:
-                    stamp[level], totals[level], touched[count] = group, 0.0, level
+                    stamp[level], touched[count] = group, level
                     count += 1
                 totals[level] += weight * value
                 squares[level] += weight * value * value
@@ -256,6 +261,15 @@ def _corner(
                     partner = values[slope_of[other], row] if slope_of[other] >= 0 else 1.0
                     half[level, codes[row, other] - first_level] += weight * value * partner
         for one in range(count):
-            mean = totals[touched[one]] * inverse[group]
-            for two in range(one + 1):
-                half[touched[one], touched[two]] -= mean * totals[touched[two]]
+            level = touched[one]
+            mean = totals[level] * inverse[group]
+            if by_lanes:  # whole rows cost less than the short loops' mispredicted ends
+                for block in range(blocks):
+                    at = level * blocks + block
+                    store(half, at, load(half, at, width) - mean / 2 * load(totals, block, width))
+            else:
+                half[level, level] -= mean / 2 * totals[level]
+                for two in range(one):
+                    half[level, touched[two]] -= mean * totals[touched[two]]
+        for one in range(count):
+            totals[touched[one]] = 0.0

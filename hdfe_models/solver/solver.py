@@ -20,11 +20,12 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_models.core.linalg import row_chunks
-from hdfe_models.core.runtime import in_parallel
-from hdfe_models.core.types import Floats
-from hdfe_models.solver.elimination import Elimination, from_block, lane_plan, to_block
-from hdfe_models.solver.reduced import Precision, ReducedSystem, lane_dots, new_block
+from hdfe_models.core.groups import SUMMED_LANES
+from hdfe_models.core.lanes import AHEAD, Width, from_block, gather, load, new_block, prefetch, scatter, store
+from hdfe_models.core.runtime import even_chunks, in_parallel, kernel
+from hdfe_models.core.types import Floats, Ints
+from hdfe_models.solver.elimination import Elimination, lane_plan, to_block
+from hdfe_models.solver.reduced import Precision, ReducedSystem, lane_dots
 from hdfe_models.solver.terms import Layout, Term
 
 _REFINEMENTS = 4
@@ -83,7 +84,7 @@ class Solver:
             return Projection(iterations=0, accuracy=0.0, coefficients=[])
         assert columns.flags.c_contiguous and columns.dtype == np.float64 and columns.shape[1] == self.layout.rows
         layout = self.layout
-        if not layout.size and layout.order is not None:
+        if not layout.size and layout.is_shuffled:
             return self._demean(columns, coefficients)
         precision = self.precision if tol is None else replace(self.precision, tol=tol)
         by_term = [np.empty((len(columns), term.size)) for term in self.terms] if coefficients else []
@@ -116,13 +117,16 @@ class Solver:
 
     def _demean(self, columns: Floats, coefficients: bool) -> Projection:
         """A lone term whose rows are not in order, where sorting them would cost more than the fit."""
-        (term,) = self.terms
-        means = term.sums(columns, self.weights) * self.elimination.inverse
+        groups, inverse = self.terms[0].groups, self.elimination.inverse
+        means = np.empty((len(columns), groups.size if coefficients else 0))
 
-        def subtract(rows: slice) -> None:
-            columns[:, rows] -= np.take(means, term.groups.codes[rows], axis=1)
+        def run(part: slice) -> None:
+            block = groups.lane_sums(columns[part], self.weights)
+            _subtract_means(groups.codes, inverse, block, columns[part], (0,) * SUMMED_LANES)
+            if coefficients:
+                from_block(block, means[part])
 
-        in_parallel(subtract, row_chunks(columns), self.layout.rows)
+        in_parallel(run, even_chunks(len(columns), SUMMED_LANES), self.layout.rows)
         return Projection(iterations=0, accuracy=0.0, coefficients=[means] if coefficients else [])
 
     def _refine(
@@ -172,3 +176,13 @@ class Solver:
         """A `start` from α₂. The primary term needs none."""
         indices = range(len(self.terms))
         return [reduced[:, self.layout.block(index) if index in self.layout.others else slice(0)] for index in indices]
+
+
+@kernel
+def _subtract_means(codes: Ints, inverse: Floats, sums: Floats, columns: Floats, width: Width) -> None:
+    """Leaves the means in `sums`."""
+    for level in range(len(inverse)):
+        store(sums, level, inverse[level] * load(sums, level, width))
+    for row in range(len(codes)):
+        prefetch(sums, codes[min(row + 2 * AHEAD, len(codes) - 1)] * len(width))
+        scatter(columns, row, gather(columns, row, width) - load(sums, codes[row], width))

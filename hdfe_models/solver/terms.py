@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import Groups, check_numbered
+from hdfe_models.core.groups import MOST_NUMBERED, Groups, check_numbered
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
-from hdfe_models.core.types import Bools, Floats, Ints, or_ones, weighted
+from hdfe_models.core.types import NO_FLOATS, Bools, Floats, Ints, weighted
 
 DENSE_LEVELS = 512  # the smallest terms, up to this many levels in all, share one dense block
 HUB_LEVELS = 64  # a group that touches more sparse levels than this would fill the Schur complement
@@ -68,13 +69,8 @@ class Layout:
         self.sparse_terms = int((self.size - self.offsets[:-1] > DENSE_LEVELS).sum())
         self.sparse_size = int(self.offsets[self.sparse_terms])
 
-        self.order: Ints | None = None
-        if primary is None:
-            self.starts: Ints = np.arange(self.rows + 1)
-        elif _is_sorted(terms[primary].groups.codes):
-            self.starts = terms[primary].groups.starts()
-        else:
-            self.order, self.starts = terms[primary].groups.order()
+        self.is_shuffled = primary is not None and not _is_sorted(terms[primary].groups.codes)
+        self.starts: Ints = np.arange(self.rows + 1) if primary is None else terms[primary].groups.starts()
         self.longest = int(np.diff(self.starts).max())
 
         self.codes = np.empty((self.rows, len(self.others)), np.int32)
@@ -91,6 +87,11 @@ class Layout:
         is_slope = np.array([column is not None for column in values], bool)
         self.slope_of = np.where(is_slope, np.cumsum(is_slope) - 1, -1)
         self._incidence: dict[tuple[int, bool], tuple[Ints, Ints]] = {}
+
+    @cached_property
+    def order(self) -> Ints | None:
+        """None if the rows stand in the primary term's order already."""
+        return self.terms[self.primary].groups.order()[0] if self.primary is not None and self.is_shuffled else None
 
     def sorted(self, values: np.ndarray) -> np.ndarray:
         return values if self.order is None else np.take(values, self.order, axis=-1)
@@ -134,9 +135,14 @@ class Layout:
 
     def coupling(self, weights: Floats | None) -> sparse.csr_array:
         """The weighted cross-products of primary groups and reduced unknowns."""
-        shape = (len(self.starts) - 1, self.rows)
-        data = self.sorted(or_ones(weights, self.rows))
-        return sparse.csr_array((data, np.arange(self.rows), self.starts), shape=shape) @ self.design()
+        # Pages that the kernel never writes to cost no memory.
+        position_type: Any = np.int32 if self.codes.size <= MOST_NUMBERED else np.int64
+        indices, data = np.empty(self.codes.size, position_type), np.empty(self.codes.size)
+        pointers, slot = np.zeros(len(self.starts), position_type), np.full(self.size, -1, position_type)
+        scale = NO_FLOATS if weights is None else self.sorted(weights)
+        _couple(self.starts, self.codes, self.values, self.slope_of, scale, slot, pointers, indices, data)
+        entries = (data[: pointers[-1]], indices[: pointers[-1]], pointers)
+        return sparse.csr_array(entries, shape=(len(pointers) - 1, self.size))
 
 
 @kernel
@@ -151,6 +157,32 @@ def _is_sorted(codes: Ints) -> bool:
 def _interleave(codes: Ints, offset: int, out: Ints, column: int, start: int, stop: int) -> None:
     for row in range(start, stop):
         out[row, column] = codes[row] + offset
+
+
+@kernel
+def _couple(
+    starts: Ints,
+    codes: Ints,
+    values: Floats,
+    slope_of: Ints,
+    weights: Floats,
+    slot: Ints,
+    pointers: Ints,
+    indices: Ints,
+    data: Floats,
+) -> None:
+    used = 0
+    for group in range(len(starts) - 1):
+        first = used
+        for row in range(starts[group], starts[group + 1]):
+            weight = weights[row] if len(weights) else 1.0
+            for term in range(codes.shape[1]):
+                level = codes[row, term]
+                if slot[level] < first:
+                    slot[level], indices[used], data[used] = used, level, 0.0
+                    used += 1
+                data[slot[level]] += weight * values[slope_of[term], row] if slope_of[term] >= 0 else weight
+        pointers[group + 1] = used
 
 
 @kernel

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.linalg import combine
+from hdfe_models.core.linalg import combine, dot
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import warn
 from hdfe_models.estimators.linear import Regression
@@ -37,7 +37,7 @@ def effective_counts(
     bread, variances, counts = regression.bread[checked], regression.unscaled.diagonal()[checked], {}
     for row in _in_doubt(bread, variances, design, weights, clusters):
         parts = clusters.sums(combine(bread[row], design) ** 2, weights)
-        counts[checked[row]] = float(parts.sum() ** 2 / (parts @ parts))
+        counts[checked[row]] = float(parts.sum() ** 2 / dot(parts, parts))
     return counts
 
 

@@ -14,10 +14,9 @@ from hdfe_models.analysis.decomposition.views import Lens, View
 from hdfe_models.analysis.effects.explained import Explainer
 from hdfe_models.analysis.limited_mobility.design import Coefficients, CollapsedDesign
 from hdfe_models.core.draws import DRAWS_PER_BLOCK
-from hdfe_models.core.lanes import AHEAD, Width, load, prefetch, store, zeros
+from hdfe_models.core.lanes import AHEAD, Width, load, new_block, prefetch, store, zeros
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty
-from hdfe_models.solver.reduced import new_block
 
 _Table = tuple[Floats, Ints | None]  # values by level, and each row's or cell's level; None if those are the levels
 _Packed = tuple[Ints, Floats, Floats]

@@ -21,13 +21,12 @@ from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, Probing
 from hdfe_models.analysis.limited_mobility.design import CollapsedDesign
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, normal_lanes
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.lanes import Width, across, load
+from hdfe_models.core.lanes import Width, across, load, new_block
 from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned
 from hdfe_models.core.sparse_lanes import times, transposed_times
 from hdfe_models.core.types import Floats, Ints
 from hdfe_models.solver.exact import ExactProjection, quadratic_forms
 from hdfe_models.solver.levels import LevelSolver
-from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.solver import Solver
 
 _PROBE_TOL = 1e-5
