@@ -222,9 +222,12 @@ def _prune(inputs: Inputs, selection: Selection, network: list[Groups]) -> Bools
 
 
 def _sorted_rows(inputs: Inputs, selection: Selection) -> tuple[Ints, dict[tuple[str, ...], Groups]]:
-    """The selected rows in order of the largest effect, which the solver eliminates."""
-    candidates = [inputs.groupings[effect.factors] for effect in inputs.formula.effects if effect.slope is None]
-    rows = _largest(candidates, selection.alive).order(selection.alive)[0] if candidates else selection.rows()
+    """The selected rows in order of the largest effect, which the solver eliminates. Demeaning needs no order."""
+    formula, alive = inputs.formula, selection.alive
+    candidates = [inputs.groupings[effect.factors] for effect in formula.effects if effect.slope is None]
+    iterates = inputs.options.iterates or formula.has_random_effects or inputs.limits is not None
+    is_demeaned_once = len(formula.effects) == 1 and not iterates and inputs.options.panel is None
+    rows = selection.rows() if is_demeaned_once or not candidates else _largest(candidates, alive).order(alive)[0]
     taken = in_parallel(lambda groups: groups.take(rows), inputs.groupings.values(), len(rows))
     return rows, dict(zip(inputs.groupings, taken, strict=True))
 

@@ -21,6 +21,7 @@ class Options:
     """See `hdfe_models.model`. A family with keywords or rules of its own has a subclass."""
 
     by_row: ClassVar[tuple[str, ...]] = ("weights", "freq_weights", "subset")  # each is text, or a value per row
+    iterates: ClassVar[bool] = False  # over the rows, which repays sorting them even for one effect
 
     weights: Any = None
     freq_weights: Any = None

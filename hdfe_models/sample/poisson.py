@@ -21,6 +21,7 @@ from hdfe_models.sample.selection import SEPARATED, Selection
 @dataclass(frozen=True, eq=False)
 class PoissonOptions(Options):
     by_row = (*Options.by_row, "offset", "exposure")
+    iterates = True
 
     offset: Any = None
     exposure: Any = None
