@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Bools, Ints
 from hdfe_models.errors import DataError, FormulaError, HDFEError, counted, warn
 from hdfe_models.formula.factor import Factor
@@ -22,7 +23,7 @@ from hdfe_models.sample.dummies import as_objects, check_dummies, indicator_colu
 from hdfe_models.sample.engines import INTERCEPT, Codes, Encoded, encode
 from hdfe_models.sample.evaluation import in_form
 from hdfe_models.sample.expressions import Scope, Variable
-from hdfe_models.sample.ids import plain_index
+from hdfe_models.sample.ids import cross, plain_index
 from hdfe_models.sample.memory import Memory
 
 MOST_COLUMNS, MOST_CATEGORICAL_FACTORS = 10_000, 7
@@ -183,9 +184,12 @@ class Design:
         if encoding.state is None:
             self._check_width(data, encoding.levels)
         constant: list[Codes] = [()] if self._spans_constant else []
-        encoded = self._run([*constant, *map(self._codes, self._coded)], data, encoding.state, encoding.memory)
+        cells = self._cells(data)
+        distinct = data if cells is None else data.take(cells.first_rows()).reset_index(drop=True)
+        encoded = self._run([*constant, *map(self._codes, self._coded)], distinct, encoding.state, encoding.memory)
         encoding.state, encoding.memory.recalls = encoded.state, True
-        matrix = sparse.csc_array(encoded.matrix) if sparse.issparse(encoded.matrix) else encoded.matrix
+        matrix = encoded.matrix if cells is None else sparse.csr_array(encoded.matrix)[cells.codes]
+        matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else matrix
         label_of = {reading.code: reading.label for reading in self._readings.values()}
         codes = re.compile("|".join(map(re.escape, sorted(label_of, key=len, reverse=True))))
         bases = self._base_levels(encoding.levels)
@@ -210,6 +214,15 @@ class Design:
                 )
                 built[term].append(column)
         return built
+
+    def _cells(self, data: pd.DataFrame) -> Groups | None:
+        """If the terms are of plain categories alone, the engine need see each combination of them only once."""
+        readings = [self._readings[factor] for term in self._coded for factor in term.factors]
+        if not len(data) or not all(reading.is_plain_category for reading in readings):
+            return None
+        categories = [data[key].array for key in data]
+        cells = cross([Groups(own.codes.astype(np.int32) + 1, len(own.categories) + 1) for own in categories])
+        return cells.take(np.arange(len(data), dtype=np.int32))
 
     def _run(self, terms: list[Codes], data: pd.DataFrame, state: Any = None, memory: Memory | None = None) -> Encoded:
         namespace = code.HELPERS | (memory or Memory()).helpers(len(data)) | self.scope.functions

@@ -37,6 +37,11 @@ class Reading:
     def is_one_category(self) -> bool:
         return len(self.variables) == len(self.categorical) == 1
 
+    @property
+    def is_plain_category(self) -> bool:
+        """With no code around it that could look at other rows, or choose contrasts."""
+        return self.is_one_category and any(self.code in (key, f"C({key})") for key in self.variables)
+
 
 def read(factor: Factor, position: int, scope: Scope, engine: str, numeric: Numeric, like: Reading | None) -> Reading:
     """`position` keeps the factors' keys apart. New data must use each variable `like` the fitting data did."""
