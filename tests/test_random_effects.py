@@ -261,3 +261,18 @@ def test_predict_warns_when_no_id_matches(medium):
     res = hm.model("lnw ~ x | re(firm)", medium).fit()
     with pytest.warns(hm.HDFEWarning, match="No level of firm"):
         res.predict(medium.astype({"firm": str}))
+
+
+@pytest.mark.parametrize("method", ["reml", "ifgls"])
+@pytest.mark.parametrize("path", ["exact", "iterative"])
+@pytest.mark.parametrize("effects", ["re(worker) + re(firm)", "re(worker) + firm", "re(worker:firm) + re(firm)"])
+def test_collapsing_to_cells_changes_nothing(monkeypatch, method, path, effects):
+    df = hm.simulate(400, 40, 8, seed=2).assign(w=lambda df: 1 + df.age % 3)
+    fits = []
+    for cells_per_row in (1.0, 0.0):
+        monkeypatch.setattr("hdfe_models.estimators.mixed_cells._WORTHWHILE", cells_per_row)
+        model = hm.model(f"lnw ~ x + tenure + C(year) | {effects}", df, weights="w")
+        fits.append(model.fit(method, path=path, cluster="worker"))
+    collapsed, by_row = fits
+    for member in ("params", "bse", "variance_components", "llf", "resid"):
+        np.testing.assert_allclose(getattr(collapsed, member), getattr(by_row, member), rtol=1e-6, atol=1e-8)

@@ -24,25 +24,31 @@ maximisation; this one is a step on the average information (Gilmour, Thompson a
     directions  = Z_t blup_t / variance_t for each term, and residual / scale
 
 A small sample can have several peaks, and these steps serve it badly. It is searched in full (ratio_search.py).
+The iterations run on one row per cell (mixed_cells.py).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
-from hdfe_models.core.linalg import combine, dot, gram, products, row_chunks, scaled_inverse
+from hdfe_models.core.draws import distinct, group_keys
+from hdfe_models.core.groups import Groups
+from hdfe_models.core.linalg import combine, dot, gram, products, scaled_inverse, transform_in_place
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.types import Floats, Keys, or_ones
 from hdfe_models.errors import ConvergenceError, DataError, counted
 from hdfe_models.estimators.estimate import Estimate, residual_df
 from hdfe_models.estimators.linear import Regression
+from hdfe_models.estimators.mixed_cells import Cells
 from hdfe_models.estimators.problem import Solved
 from hdfe_models.estimators.ratio_search import GRID_POINTS, Peak, highest_peak
 from hdfe_models.inference.covariance import Sandwich
 from hdfe_models.inference.tests import HypothesisTest, boundary_test
 from hdfe_models.solver.solver import Solver
-from hdfe_models.solver.terms import Term
+from hdfe_models.solver.terms import Term, by_size
 from hdfe_models.solver.traces import ExactTraces, Noisy, Traces, choose_traces
 
 # Variance ratios times the mean level's weight: where gradients are still accurate, and zero for all purposes.
@@ -50,6 +56,7 @@ _BOUNDARY, _ZERO = 1e-5, 1e-13
 STEP_TOL = 1e-4  # in standard errors
 # On that scale too: where rounding takes over. Two large ratios make C singular much sooner than one.
 _LARGEST, _SECOND_LARGEST = 1e18, 1e13
+_NEARLY_THE_SAME = 0.02  # ratios, as far as a preconditioner cares
 _SEARCHED_ROWS, _SEARCHED_LEVELS = 1000, 60
 _EXACT_FIT = (
     "The random effects fit the outcome exactly, or so nearly that rounding hides the residual variance. "
@@ -70,7 +77,7 @@ class Settings:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Gls:
-    """The fit at one set of variance ratios."""
+    """The fit at one set of variance ratios: by cell while they are sought, and by row in the end."""
 
     ratios: Floats
     solver: Solver
@@ -88,13 +95,6 @@ class Gls:
         work = columns.copy()
         self.solver.project(work)
         return work - products(columns, self.columns, self.solver.weights) @ self.unscaled @ self.columns
-
-    def whitened_products(self, columns: Floats, tol: float) -> Floats:
-        """σ² columns' P columns."""
-        work, weights = columns.copy(), self.solver.weights
-        self.solver.project(work, tol=tol)
-        loadings = products(columns, self.columns, weights)
-        return products(columns, work, weights) - loadings @ self.unscaled @ loadings.T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,11 +120,7 @@ class Likelihood:
         self.columns = linear.stored[: len(regression.kept) + 1]
         to_basis = regression.basis.to_basis[regression.moment_rows]
         rotation = np.vstack([to_basis, regression.residual_combination @ regression.basis.restore])
-
-        def rotate(rows: slice) -> None:
-            self.columns[:, rows] = rotation @ linear.stored[:, rows]
-
-        in_parallel(rotate, row_chunks(linear.stored), self.columns.shape[1])
+        transform_in_place(rotation, linear.stored)
         self.total_weight = float(or_ones(self.weights, self.columns.shape[1]).sum())
         self.level_weights = self.total_weight / np.array([term.size for term in random])
         self._anchor = self.total_weight / self.columns.shape[1]
@@ -133,7 +129,25 @@ class Likelihood:
             linear.structure.anchors().values() if settings.restricted else np.zeros((len(linear.structure.active), 0))
         )
         self._anchors = [ridge * self._anchor if ridge.any() else 0.0 for ridge in anchors]
-        self._work = np.empty_like(self.columns)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        """From here on the columns are no longer the rows' own."""
+        return Cells([*self.random, *self.linear.structure.active], self.weights, self.columns)
+
+    @cached_property
+    def _work(self) -> Floats:
+        return np.empty_like(self._cells.columns)
+
+    def traces_of(self, solver: Solver, terms: Sequence[Term], path: str) -> Traces:
+        """`terms` are the solver's, by row."""
+        settings = self.settings
+
+        def level_keys() -> list[Keys]:
+            keys = settings.keys()
+            return in_parallel(lambda term: distinct(group_keys(keys, term.groups)), terms, len(keys))
+
+        return choose_traces(solver, path, level_keys, settings.seed, settings.probes)
 
     def starting_ratios(self, nobs: int) -> Floats:
         """Henderson's first method: equate between-level sums of squares to their expectations."""
@@ -141,15 +155,17 @@ class Likelihood:
         weights = or_ones(self.weights, len(residual))
         expected, observed = np.full((count + 1, count + 1), self.total_weight), np.empty(count + 1)
         expected[-1, -1], observed[-1] = nobs, dot(residual, residual, weights)
+        crossed = {}
+        for pair in combinations(by_size(self.random), 2):
+            cells = Groups.cross(*(self.random[index].groups for index in pair))
+            crossed[frozenset(pair)] = cells.first_rows(), cells.totals(self.weights) ** 2
         for row, term in enumerate(self.random):
             totals = term.groups.sums(weights)
             expected[row, -1], observed[row] = term.size, np.sum(term.sums(residual, weights) ** 2 / totals)
             for column, other in enumerate(self.random):
                 if other is not term:
-                    cells = term.groups.cross(other.groups)
-                    expected[row, column] = np.sum(
-                        cells.sums(weights) ** 2 / totals[term.groups.codes[cells.first_rows()]]
-                    )
+                    first, squares = crossed[frozenset((row, column))]
+                    expected[row, column] = np.sum(squares / totals[term.groups.codes[first]])
         variances = np.linalg.lstsq(expected, observed)[0]
         scale = np.clip(variances[-1], observed[-1] / nobs / 50, observed[-1] / nobs)
         return np.maximum(variances[:-1] / scale, 0.05 / self.level_weights)
@@ -176,19 +192,21 @@ class Likelihood:
         *smaller, largest = np.sort(ratios * self.level_weights)
         if largest > _LARGEST or max(smaller, default=0) > _SECOND_LARGEST:
             raise DataError(_EXACT_FIT)
-        ridges, fixed = list(1 / ratios), self.linear.structure.active
-        precision = self.linear.solver.precision
+        cells, ridges, precision = self._cells, list(1 / ratios), self.linear.solver.precision
         layout, traced_layout = (earlier.solver.layout, earlier.traced.layout) if earlier else (None, None)
-        solver = traced = Solver([*self.random, *fixed], self.weights, precision, [*ridges, *self._anchors], layout)
-        if fixed and not self.settings.restricted:
-            traced = Solver(self.random, self.weights, precision, ridges, traced_layout)
+        solver = traced = Solver(cells.terms, cells.weights, precision, [*ridges, *self._anchors], layout)
+        if len(cells.terms) > len(ridges) and not self.settings.restricted:
+            traced = Solver(cells.terms[: len(ridges)], cells.weights, precision, ridges, traced_layout)
+        if earlier and np.allclose(ratios, earlier.ratios, rtol=_NEARLY_THE_SAME, atol=0):
+            solver.system.borrow_factors(earlier.solver.system)
+            traced.system.borrow_factors(earlier.traced.system)
         work = self._work
-        in_parallel(lambda column: np.copyto(work[column], self.columns[column]), range(len(work)), work.shape[1])
+        in_parallel(lambda column: np.copyto(work[column], cells.columns[column]), range(len(work)), work.shape[1])
         coefficients = solver.project(
             work, coefficients=True, start=earlier.coefficients if earlier else None, tol=tol
         ).coefficients
         penalty = sum(ridge * gram(effects) for ridge, effects in zip(ridges, coefficients, strict=False))
-        squares = gram(work, self.weights) + penalty
+        squares = gram(work, cells.weights) + cells.within + penalty
         unscaled = scaled_inverse(squares[:-1, :-1])
         slopes = unscaled @ squares[:-1, -1]
         mix = np.r_[-slopes, 1]
@@ -207,6 +225,15 @@ class Likelihood:
             blups=blups,
         )
 
+    def by_row(self, gls: Gls) -> Gls:
+        """The latest fit, after which there can be no other."""
+        work = self._cells.by_row(self._work)
+        if work is self._work:
+            return gls
+        terms = [*self.random, *self.linear.structure.active]
+        solver = Solver(terms, self.weights, gls.solver.precision, gls.solver.ridges)
+        return replace(gls, solver=solver, columns=work[:-1], residual=combine(np.r_[-gls.slopes, 1], work))
+
     def score(self, gls: Gls, traces: Traces) -> tuple[Floats, Floats, Floats]:
         """The gradient in the variances, its simulation error, and the average information."""
         variances = gls.ratios * gls.scale
@@ -214,14 +241,20 @@ class Likelihood:
         if self.settings.restricted:
             values += [np.sum(gls.unscaled * gram(effects[:-1])) for effects in gls.coefficients[: len(variances)]]
         effective = np.array([term.size for term in self.random]) - values / gls.ratios
-        squares = np.array([dot(blup, blup) for blup in gls.blups] + [dot(gls.residual, gls.residual, self.weights)])
+        cells, mix = self._cells, np.r_[-gls.slopes, 1]
+        within = cells.within @ mix  # the residual's products with the columns, as far as cells do not show them
+        squares = np.array([*(dot(blup, blup) for blup in gls.blups), dot(gls.residual, gls.residual, cells.weights)])
+        squares[-1] += mix @ within
         everything = np.r_[variances, gls.scale]
         gradient = (squares / everything - np.r_[effective, self.df - effective.sum()]) / (2 * everything)
-        directions = np.array(
-            [term.expand(blup) for term, blup in zip(self.random, gls.blups, strict=True)] + [gls.residual]
-        )
-        directions /= everything[:, None]
-        information = gls.whitened_products(directions, 1e-6) / (2 * gls.scale)
+        directions = np.array([*map(Term.expand, cells.terms, gls.blups), gls.residual])
+        projected = directions.copy()
+        gls.solver.project(projected, tol=1e-6)
+        whitened, loadings = (products(directions, own, cells.weights) for own in (projected, gls.columns))
+        whitened[-1, -1] += mix @ within
+        loadings[-1] += within[:-1]
+        whitened -= loadings @ gls.unscaled @ loadings.T
+        information = whitened / np.outer(everything, everything) / (2 * gls.scale)
         return gradient, np.r_[errors / gls.ratios / (2 * variances), 0], (information + information.T) / 2
 
     def log_likelihood(self, scale: float, determinant: float, regressors: float, log_weights: float) -> float:
@@ -235,8 +268,7 @@ class Likelihood:
         determinant, settings, fixed = 0.0, self.settings, self.linear.structure.active
         if fixed and settings.restricted:
             solver = Solver(fixed, self.weights, ridges=self._anchors, layout=self.linear.solver.layout)
-            traces = choose_traces(solver, "auto", settings.keys, settings.seed, settings.probes)
-            determinant = traces.log_determinant(solver).value
+            determinant = self.traces_of(solver, fixed, "auto").log_determinant(solver).value
         return self.log_likelihood(self.linear.regression.rss / self.df, determinant, 0.0, log_weights)
 
 
@@ -250,7 +282,8 @@ def fit_mixed(
         gls = likelihood.gls(likelihood.starting_ratios(nobs), None, max(tol, 1e-4))
     else:
         gls = likelihood.gls(np.maximum(peak.ratios, floor), None, tol)
-    traces = choose_traces(gls.traced, settings.path, settings.keys, settings.seed, settings.probes)
+    traced_terms = [*random, *linear.structure.active][: len(gls.traced.terms)]
+    traces = likelihood.traces_of(gls.traced, traced_terms, settings.path)
     size, damping = np.inf, 1.0
     for iteration in range(1, settings.maxiter + 1):
         gradient, noise, information = likelihood.score(gls, traces)
@@ -294,6 +327,7 @@ def fit_mixed(
     )
     gain = 2 * (llf.value - likelihood.without_random_effects(log_weights))
     test = boundary_test("LR test of no random effects", gain, len(random))
+    gls = likelihood.by_row(gls)
     return MixedFit(
         estimate=_estimate(likelihood, gls, outcome, llf, test, peak.iterations if peak else iteration, size),
         regression=linear.regression,

@@ -20,13 +20,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
-from hdfe_models.core.draws import DRAWS_PER_BLOCK, distinct, group_keys, signs
+from hdfe_models.core.draws import DRAWS_PER_BLOCK, SIGN_PATTERNS, sign_codes, signs
+from hdfe_models.core.lanes import Width, load, new_block, store, zeros
 from hdfe_models.core.linalg import generalized_inverse
 from hdfe_models.core.runtime import in_parallel, kernel, stop_if_abandoned
+from hdfe_models.core.sparse_lanes import transposed_times
 from hdfe_models.core.types import Bools, Floats, Ints, Keys
 from hdfe_models.errors import DataError
 from hdfe_models.solver.elimination import to_block
-from hdfe_models.solver.reduced import Precision, lane_dots, new_block
+from hdfe_models.solver.reduced import Precision, lane_dots
 from hdfe_models.solver.solver import Solver
 
 _CHEAP_CORE, _LARGEST_CORE = 2500, 20_000
@@ -48,7 +50,8 @@ class Traces(Protocol):
     def log_determinant(self, solver: Solver) -> Noisy: ...
 
 
-def choose_traces(solver: Solver, path: str, keys: Callable[[], Keys], seed: int, probes: int | None) -> Traces:
+def choose_traces(solver: Solver, path: str, keys: Callable[[], list[Keys]], seed: int, probes: int | None) -> Traces:
+    """`keys` gives those of each term's levels."""
     if path != "iterative":
         sparse_nodes = _independent_nodes(solver)
         core = int(np.count_nonzero(~sparse_nodes))
@@ -140,9 +143,8 @@ class ExactTraces:
 class ProbedTraces:
     """Hutchinson's estimator and Lanczos quadrature. The probes are fixed, so both are smooth in the ridges."""
 
-    def __init__(self, solver: Solver, keys: Keys, seed: int, probes: int | None) -> None:
-        self._layout, self._weights, self._seed = solver.layout, solver.weights, seed
-        self._keys = [distinct(group_keys(keys, term.groups)) for term in solver.terms]
+    def __init__(self, solver: Solver, keys: list[Keys], seed: int, probes: int | None) -> None:
+        self._layout, self._weights, self._seed, self._keys = solver.layout, solver.weights, seed, keys
         if probes is None:  # small problems need more probes, and can afford them
             probes = int(np.clip(2e7 / (solver.system.schur.upper.nnz + sum(map(len, self._keys))), 16, 512))
         self._blocks = -(-probes // DRAWS_PER_BLOCK)
@@ -152,31 +154,40 @@ class ProbedTraces:
         return self._layout.coupling(self._weights)
 
     def evaluate(self, solver: Solver, terms: Sequence[int]) -> list[Noisy]:
-        return [self._trace(solver, term) for term in terms]
-
-    def _trace(self, solver: Solver, term: int) -> Noisy:
-        layout, size, inverse = self._layout, len(self._keys[term]), solver.elimination.inverse
-        known = float(inverse.sum()) if term == layout.primary else 0.0
+        layout, inverse = self._layout, solver.elimination.inverse
+        known = [float(inverse.sum()) if term == layout.primary else 0.0 for term in terms]
         if not layout.size:
-            return Noisy(known)
-        exhaustive = size <= self._blocks * DRAWS_PER_BLOCK  # unit vectors then give the trace exactly
-        coupling = self._coupling
+            return [Noisy(own) for own in known]
+        scaled = self._coupling.copy()
+        scaled.data *= np.repeat(inverse, np.diff(scaled.indptr))
+        # For a term with no more levels than probes, unit vectors give the trace exactly.
+        needed = {term: -(-len(self._keys[term]) // DRAWS_PER_BLOCK) for term in terms}
 
-        def run(block: int) -> Floats:
-            if exhaustive:
-                probes = np.eye(size, DRAWS_PER_BLOCK, -block * DRAWS_PER_BLOCK)
+        def run(task: tuple[int, int]) -> Floats:
+            term, block = task
+            keys, rhs = self._keys[term], new_block(layout.size, DRAWS_PER_BLOCK)
+            codes: Ints
+            if needed[term] <= self._blocks:
+                patterns = np.eye(DRAWS_PER_BLOCK + 1, DRAWS_PER_BLOCK)
+                codes, first = np.full(len(keys), DRAWS_PER_BLOCK, np.uint8), block * DRAWS_PER_BLOCK
+                codes[first : first + DRAWS_PER_BLOCK] = np.arange(min(DRAWS_PER_BLOCK, len(keys) - first))
             else:
-                probes = signs(self._keys[term], self._seed, block).T
-            rhs = new_block(layout.size, DRAWS_PER_BLOCK)
+                patterns, codes = SIGN_PATTERNS, sign_codes(keys, self._seed, block)
             if term == layout.primary:
-                rhs[:] = coupling.T @ (probes * inverse[:, None])
+                transposed_times(scaled, patterns, rhs, codes)
             else:
-                rhs[layout.block(term)] = probes
+                rhs[layout.block(term)] = patterns[codes]
             return lane_dots(rhs, solver.system.solve_checked(rhs, _PROBE_PRECISION))
 
-        blocks = -(-size // DRAWS_PER_BLOCK) if exhaustive else self._blocks
-        values = np.concatenate(in_parallel(run, range(blocks), layout.rows))
-        return Noisy(known + float(values.sum())) if exhaustive else _average(values, known)
+        solver.system.factors()  # once, and not in each thread
+        tasks = [(term, block) for term in terms for block in range(min(needed[term], self._blocks))]
+        found, traces = in_parallel(run, tasks, layout.rows), []
+        for term, offset in zip(terms, known, strict=True):
+            values = np.concatenate([own for (of, _), own in zip(tasks, found, strict=True) if of == term])
+            traces.append(
+                Noisy(offset + float(values.sum())) if needed[term] <= self._blocks else _average(values, offset)
+            )
+        return traces
 
     def log_determinant(self, solver: Solver) -> Noisy:
         """With S scaled to unit diagonal, I + E, only log(I + E) - E + E²/2 is left to the probes."""
@@ -210,23 +221,49 @@ def _quadrature(solver: Solver, scale: Floats, vector: Floats, second_order: boo
         logs = np.log(np.where(nodes > 1e-12, nodes, 1))
         return float(vectors[0] ** 2 @ (logs - excess + second_order * excess**2 / 2))
 
-    previous, product = np.zeros(vector.shape), new_block(*vector.shape)
+    previous, scaled, product = (new_block(*vector.shape) for _ in range(3))
     centres, links = [], [np.zeros(vector.shape[1])]
     values = np.full(vector.shape[1], np.inf)
     for step in range(1, _LANCZOS_STEPS + 1):
-        solver.system.multiply(vector * scale, product)
-        following = product * scale - links[-1] * previous
-        centres.append(lane_dots(vector, following))
-        following -= centres[-1] * vector
-        norms = np.sqrt(lane_dots(following, following))
+        solver.system.multiply(np.multiply(vector, scale, out=scaled), product)
+        following, previous = previous, vector
+        centre, squares = np.empty((2, len(values)))
+        _lanczos_step(product, scale.ravel(), vector, links[-1], following, centre, squares, (0,) * len(values))
+        norms = np.sqrt(squares)
+        centres.append(centre)
         links.append(np.where(norms > 1e-10, norms, 0))
-        previous, vector = vector, following / np.where(norms > 1e-10, norms, np.inf)
+        vector = np.multiply(following, 1 / np.where(norms > 1e-10, norms, np.inf), out=following)
         stop_if_abandoned()
         if step % 10 == 0:
             earlier, values = values, np.array([integrate(lane) for lane in range(len(values))])
             if np.abs(values - earlier).max() * len(vector) < 1e-3 * np.sqrt(len(vector)):
                 break
     return values
+
+
+@kernel
+def _lanczos_step(
+    product: Floats,
+    scale: Floats,
+    vector: Floats,
+    link: Floats,
+    following: Floats,
+    centre: Floats,
+    squares: Floats,
+    width: Width,
+) -> None:
+    """`following` holds the previous vector on entry, and the next one, not yet normalised, on exit."""
+    along, total = zeros(width), zeros(width)
+    for row in range(len(vector)):
+        value = scale[row] * load(product, row, width) - load(link, 0, width) * load(following, row, width)
+        store(following, row, value)
+        along += value * load(vector, row, width)
+    for row in range(len(vector)):
+        value = load(following, row, width) - along * load(vector, row, width)
+        store(following, row, value)
+        total += value * value
+    store(centre, 0, along)
+    store(squares, 0, total)
 
 
 @kernel
