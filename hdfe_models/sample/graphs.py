@@ -7,9 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_models.core.groups import Groups, check_numbered, components, count_components
+from hdfe_models.core.lanes import prefetch
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Bools, Floats, Ints
 from hdfe_models.sample.ids import cross
+
+_REACHED, _LOWEST, _NEXT, _END = range(4)  # what the search holds of a node, side by side to spare the cache
 
 
 def drop_singletons(groupings: Sequence[Groups], alive: Bools, frequency: Floats | None) -> None:
@@ -68,7 +71,9 @@ def weak_links(workers: Groups, firms: Groups) -> WeakLinks:
     ends = np.array([workers.codes[first[moves]], workers.size + firms.codes[first[moves]]], np.int32)
     half_edges, starts = Groups(ends.ravel(), workers.size + firms.size).order()
     cut, is_bridge = np.zeros(len(starts) - 1, bool), np.zeros(2 * len(moves), bool)
-    _depth_first(starts, half_edges, ends[::-1].ravel()[half_edges], cut, is_bridge)
+    nodes = np.zeros((len(cut), 4), np.int32)
+    nodes[:, _NEXT], nodes[:, _END] = starts[:-1], starts[1:]
+    _depth_first(nodes, half_edges, ends[::-1].ravel()[half_edges], np.empty(len(cut), np.int32), cut, is_bridge)
     bridges = np.zeros(matches.size, bool)
     bridges[moves] = is_bridge.reshape(2, -1).any(axis=0)
     return WeakLinks(matches, cut[: workers.size], bridges)
@@ -167,36 +172,37 @@ def _untally(codes: Ints, rows: Ints, tally: Ints) -> None:
 
 
 @kernel
-def _depth_first(starts: Ints, half_edges: Ints, targets: Ints, cut: Bools, is_bridge: Bools) -> None:
+def _depth_first(nodes: Ints, half_edges: Ints, targets: Ints, path: Ints, cut: Bools, is_bridge: Bools) -> None:
     """Tarjan's search for articulation points and bridges, without recursion."""
-    size = len(cut)
-    reached, lowest = np.zeros(size, np.int32), np.zeros(size, np.int32)
-    cursor, path = starts[:-1].copy(), np.empty(size, np.int32)
     clock = 0
-    for root in range(size):
-        if reached[root]:
+    for root in range(len(cut)):
+        if nodes[root, _REACHED] or nodes[root, _NEXT] == nodes[root, _END]:
             continue
         clock += 1
-        reached[root], lowest[root], path[0], depth, children = clock, clock, root, 0, 0
+        nodes[root, _REACHED], nodes[root, _LOWEST], path[0], depth, children = clock, clock, root, 0, 0
         while depth >= 0:
-            node = path[depth]
-            if cursor[node] < starts[node + 1]:
-                target = targets[cursor[node]]
-                cursor[node] += 1
-                if not reached[target]:
-                    clock += 1
-                    depth += 1
-                    reached[target], lowest[target], path[depth] = clock, clock, target
-                elif depth == 0 or target != path[depth - 1]:
-                    lowest[node] = min(lowest[node], reached[target])
+            node, parent = path[depth], path[max(depth - 1, 0)]
+            edge, end, lowest = np.int64(nodes[node, _NEXT]), nodes[node, _END], nodes[node, _LOWEST]
+            while edge < end and nodes[targets[edge], _REACHED]:
+                if targets[edge] != parent:
+                    lowest = min(lowest, nodes[targets[edge], _REACHED])
+                edge += 1
+            if edge < end:
+                target = targets[edge]
+                for ahead in range(nodes[target, _NEXT], min(nodes[target, _END], nodes[target, _NEXT] + 4)):
+                    prefetch(nodes, 4 * np.int64(targets[ahead]))
+                clock += 1
+                depth += 1
+                nodes[node, _NEXT], nodes[node, _LOWEST] = edge + 1, lowest
+                nodes[target, _REACHED], nodes[target, _LOWEST], path[depth] = clock, clock, target
                 continue
             depth -= 1
             if depth >= 0:
-                parent = path[depth]
-                lowest[parent] = min(lowest[parent], lowest[node])
-                is_bridge[half_edges[cursor[parent] - 1]] = lowest[node] > reached[parent]
+                nodes[parent, _LOWEST] = min(nodes[parent, _LOWEST], lowest)
+                if lowest > nodes[parent, _REACHED]:
+                    is_bridge[half_edges[nodes[parent, _NEXT] - 1]] = True
                 if depth == 0:
                     children += 1
-                elif lowest[node] >= reached[parent]:
+                elif lowest >= nodes[parent, _REACHED]:
                     cut[parent] = True
         cut[root] = children > 1

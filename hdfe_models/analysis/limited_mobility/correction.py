@@ -25,6 +25,7 @@ from hdfe_models.core.types import Floats
 from hdfe_models.errors import DataError, counted, warn
 from hdfe_models.fits.base import Fit
 from hdfe_models.sample.graphs import weak_links
+from hdfe_models.sample.sample import Sample
 
 _MOST_EXHAUSTIVE = 2e6  # rows times probes
 _SMALL_DENSE_PART = 200_000  # rows times columns
@@ -64,8 +65,9 @@ def correct(
     atoms, projection = Atoms(design, parts, explainers), design.exact_projection(probing.exact)
     forms, notes = [Forms(atoms, view) for view in views], []
     with Progress("Bias correction", show=probing.progress) as bar:
-        errors, leave_out = homoskedastic_errors(design), None
-        if design.blocks is not None:
+        if design.blocks is None:
+            errors, leave_out = homoskedastic_errors(design), None
+        else:
             errors = leave_out = estimate_errors(
                 design, probing, projection, correction.centering, correction.unit == "row", bar.advance
             )
@@ -104,6 +106,12 @@ def correct(
 def _blocks(fit: Fit, unit: str) -> Groups:
     sample = fit.sample
     workers, firms = sample.workers_and_firms("The leave-out correction")
+    if sample.options.keep != "leave_out":
+        _require_no_bridges(sample, workers, firms, unit)
+    return workers.cross(firms) if unit == "match" else Groups(np.arange(sample.size, dtype=np.int32), sample.size)
+
+
+def _require_no_bridges(sample: Sample, workers: Groups, firms: Groups, unit: str) -> None:
     links = weak_links(workers, firms)
     bridges = links.bridges if unit == "match" else links.bridges & (links.matches.totals(sample.frequency) == 1)
     seen_once = np.count_nonzero(workers.totals(sample.frequency) == 1)
@@ -113,7 +121,6 @@ def _blocks(fit: Fit, unit: str) -> Groups:
             f"{np.count_nonzero(bridges) + seen_once:,} of them each hold the sample together. "
             "Fit again with keep='leave_out'."
         )
-    return links.matches if unit == "match" else Groups(np.arange(sample.size, dtype=np.int32), sample.size)
 
 
 def _leave_out_notes(fit: Fit, errors: LeaveOutErrors, unit: str) -> list[str]:

@@ -26,6 +26,7 @@ from hdfe_models.analysis.limited_mobility.dense_columns import (
 )
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, distinct, group_keys
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.lanes import new_block
 from hdfe_models.core.linalg import gram, row_chunks
 from hdfe_models.core.runtime import in_parallel
 from hdfe_models.core.sparse_lanes import transposed_times
@@ -35,7 +36,6 @@ from hdfe_models.fits.base import LeastSquaresFit
 from hdfe_models.solver.exact import ExactProjection
 from hdfe_models.solver.functionals import effect_functionals
 from hdfe_models.solver.levels import LevelSolver
-from hdfe_models.solver.reduced import new_block
 from hdfe_models.solver.solver import Solver
 from hdfe_models.solver.structure import Structure
 from hdfe_models.solver.terms import Term
@@ -101,7 +101,11 @@ class CollapsedDesign:
     @cached_property
     def to_cells(self) -> sparse.csr_array:
         """Takes weighted means."""
-        return indicators(self.cells, self.weights / self.totals[self.cells.codes]).T.tocsr()
+        order, starts = self.cells.order()
+        shares = np.repeat(1 / self.totals, np.diff(starts))
+        if self.fit.sample.weights is not None:
+            shares *= self.weights[order]
+        return sparse.csr_array((shares, order, starts.astype(np.int32)), shape=(self.cells.size, len(order)))
 
     @property
     def rank(self) -> int:

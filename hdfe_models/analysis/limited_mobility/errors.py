@@ -10,15 +10,18 @@ that mean stands in, which is too low if errors are positively correlated. For a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hdfe_models.analysis.covariance.leverage import FITTED_EXACTLY, Probing, per_copy
 from hdfe_models.analysis.limited_mobility.block_residuals import BlockResiduals, block_residuals
-from hdfe_models.analysis.limited_mobility.design import CollapsedDesign, indicators
+from hdfe_models.analysis.limited_mobility.design import CollapsedDesign
 from hdfe_models.analysis.limited_mobility.leverages import Leverages, exact_leverages, probed_leverages
 from hdfe_models.core.draws import distinct, group_keys
+from hdfe_models.core.groups import MOST_NUMBERED, Groups
+from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Floats, Ints, Keys
 from hdfe_models.solver.exact import ExactProjection
 
@@ -86,19 +89,18 @@ class LeaveOutErrors(ErrorCovariance):
     def at_cells(self) -> CellErrors:
         design = self.design
         assert design.blocks is not None and design.block_of is not None
-        left, right = design.to_cells @ self.left, design.to_cells @ self.right
-        sizes = [np.sqrt(design.totals @ side**2) for side in (left, right)]
+        to_cells, rows = design.to_cells, len(design.weights)
+        left, right = in_parallel(lambda side: to_cells @ side, [self.left, self.right], rows)
+        sizes = in_parallel(lambda side: np.sqrt(design.totals @ side**2), [left, right], rows)
         sigma = np.sqrt(design.fit.estimate.statistics["scale"])
         used = np.flatnonzero((sizes[0] > 1e-9 * sigma) & (sizes[1] > 1e-9 * sigma))
         balance = np.sqrt(sizes[1][used] / sizes[0][used])
         block_keys = distinct(group_keys(design.keys, design.block_of))
         keys = distinct(np.r_[block_keys, block_keys[self.stand_in_blocks] * np.uint64(3)])
-        return CellErrors(
-            left=sparse.csr_array(left[:, used] @ sparse.diags_array(balance)),
-            right=sparse.csr_array(right[:, used] @ sparse.diags_array(1 / balance)),
-            keys=keys[used],
-            blocks=np.where(used < design.blocks.size, used, -1),
-        )
+        left, right = left[:, used], right[:, used]
+        left.data *= balance[left.indices]
+        right.data /= balance[right.indices]
+        return CellErrors(left=left, right=right, keys=keys[used], blocks=np.where(used < design.blocks.size, used, -1))
 
 
 def homoskedastic_errors(design: CollapsedDesign) -> ErrorCovariance:
@@ -139,17 +141,14 @@ def estimate_errors(
     deviations = np.where(free > 0, products / np.maximum(free, 1), pooled)
 
     # y r' gives the covariance of a fitted direction with the others on one side only, so that part counts twice.
-    outcome += np.where(is_fitted, means, 0)[blocks.codes] + nulls @ (nulls.T @ (weights * outcome))
+    if nulls.shape[1]:
+        outcome += nulls @ (nulls.T @ (weights * outcome))
+    outcome += np.where(is_fitted, means, 0).take(blocks.codes)
     fitted = np.flatnonzero(is_fitted)
-    fitted_means = indicators(blocks)[:, fitted]
     root = np.sqrt(np.abs(deviations[fitted]) / totals[fitted])
-    left, right = (
-        sparse.hstack(
-            [indicators(blocks, values), fitted_means @ sparse.diags_array(scale), np.sqrt(pooled) * nulls],
-            format="csr",
-        )
-        for values, scale in ((outcome, root), (left_out, root * np.sign(deviations[fitted])))
-    )
+    left, right = _side_by_side(blocks, fitted, [(outcome, root), (left_out, root * np.sign(deviations[fitted]))])
+    if nulls.shape[1]:
+        left, right = (sparse.hstack([side, np.sqrt(pooled) * nulls], format="csr") for side in (left, right))
     return LeaveOutErrors(
         design=design,
         left=left,
@@ -162,6 +161,21 @@ def estimate_errors(
     )
 
 
+def _side_by_side(blocks: Groups, listed: Ints, sides: list[tuple[Floats, Floats]]) -> list[sparse.csr_array]:
+    """For each side, a column per block with its rows' values, and then one per listed block with its constant."""
+    rows, place = len(blocks.codes), np.full(blocks.size, -1, np.int32)
+    place[listed] = np.arange(len(listed))
+    entries = rows + int(blocks.counts()[listed].sum())
+    index_type: Any = np.int32 if entries <= MOST_NUMBERED else np.int64
+    matrices = []
+    pointers, indices = np.zeros(rows + 1, index_type), np.empty(entries, index_type)
+    for values, constants in sides:
+        data = np.empty(entries)
+        _fill_rows(blocks.codes, place, values, constants, pointers, indices, data)
+        matrices.append(sparse.csr_array((data, indices, pointers), shape=(rows, blocks.size + len(listed))))
+    return matrices
+
+
 def _centered(design: CollapsedDesign, centering: str) -> Floats:
     outcome, blocks = design.fit.outcome(), design.blocks
     if centering == "mean" or blocks is None:
@@ -169,3 +183,18 @@ def _centered(design: CollapsedDesign, centering: str) -> Floats:
     # LeaveOutTwoWay centres after weighting, which is unbiased too but depends on the outcome's level.
     root = np.sqrt(blocks.sums(design.weights))
     return outcome - (np.mean(root * blocks.means(outcome, design.weights)) / root)[blocks.codes]
+
+
+@kernel
+def _fill_rows(
+    codes: Ints, place: Ints, values: Floats, constants: Floats, pointers: Ints, indices: Ints, data: Floats
+) -> None:
+    used = 0
+    for row in range(len(codes)):
+        block = codes[row]
+        indices[used], data[used] = block, values[row]
+        used += 1
+        if place[block] >= 0:
+            indices[used], data[used] = len(place) + place[block], constants[place[block]]
+            used += 1
+        pointers[row + 1] = used
