@@ -118,6 +118,6 @@ def test_threads_share_the_units_without_changing_the_estimate(medium, monkeypat
         "lnw ~ L(lnw) + x | worker + firm", medium.iloc[np.arange(len(medium)) % 7 > 0], panel=("worker", "year")
     ).fit()
     alone = res.bias_correct("moment")
-    monkeypatch.setattr("hdfe_models.analysis.dynamics.conditions.thread_count", lambda rows: 3)
+    monkeypatch.setattr("hdfe_models.analysis.dynamics.pairs.thread_count", lambda rows: 3)
     shared = res.bias_correct("moment")
     np.testing.assert_allclose([shared.params, shared.bse], [alone.params, alone.bse], rtol=1e-8)

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_models.analysis.dynamics.model import DynamicModel
-from hdfe_models.analysis.dynamics.pairs import Pairs
+from hdfe_models.analysis.dynamics.pairs import Pairs, thread_shares
 from hdfe_models.core.linalg import combine
-from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
+from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Floats, Ints
 
 SERIAL_ORDERS = 2
@@ -44,11 +44,7 @@ class Conditions:
         self.span, self.slots = len(is_seen), (np.cumsum(is_seen) - 1 + len(lags))[self.careers.periods]
         self.unknowns = len(lags) + int(is_seen.sum()) + 1
         self.tilt, lengths = np.zeros(len(order)), np.diff(starts).astype(np.int64)
-        # Each thread's first unit, its end, and its first pair.
-        self._shares = [
-            (start, stop, int(np.sum(lengths[:start] * (lengths[:start] - 1) // 2)))
-            for start, stop in spans(len(lengths), thread_count(len(order)))
-        ]
+        self._shares = thread_shares(starts)
         if model.fit.sample.weights is not None:
             logs = np.log(self.pairs.weights)
             self.tilt = logs - np.repeat(np.add.reduceat(logs, starts[:-1]) / lengths, lengths)

@@ -17,6 +17,7 @@ from hdfe_models.analysis.dynamics.conditions import SERIAL_ORDERS, Conditions
 from hdfe_models.analysis.dynamics.model import CorrectedFit, DynamicModel
 from hdfe_models.analysis.mobility.careers import Careers
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.linalg import combine
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Floats, Ints, weighted
 from hdfe_models.errors import ConvergenceError, DataError
@@ -61,11 +62,15 @@ def moment(model: DynamicModel, seed: int) -> CorrectedFit:
     of_lags, adjusted, raw = np.split(conditions.at(point, combinations).by_unit, [len(lags), -SERIAL_ORDERS])
 
     plain = fit.estimate.sandwich
-    influence = plain.bread @ plain.design * weighted(model.residual_at(params), fit.sample.weights)
-    influence -= directions @ influence[lags]
+    # The lags' errors come from the conditions alone, and the others move with them.
+    bread, residual = plain.bread - directions @ plain.bread[lags], model.residual_at(params)
+    influence, pull = np.empty((len(bread), fit.sample.size)), weighted(residual, fit.sample.weights)
+    for own, out in zip(bread, influence, strict=True):
+        np.multiply(combine(own, plain.design, out), pull, out=out)
     # Only a whole history's part has mean zero. On one row, no choice of clusters can split it.
     middles = careers.order[(careers.starts[:-1] + careers.starts[1:]) // 2]
-    influence[:, middles] += directions @ of_lags
+    for own, out in zip(directions, influence, strict=True):
+        out[middles] += combine(own, of_lags)
     sandwich = Sandwich(
         design=influence,
         residual=np.ones(fit.sample.size),

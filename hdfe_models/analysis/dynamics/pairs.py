@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.analysis.dynamics.model import DynamicModel
-from hdfe_models.core.draws import DRAWS_PER_BLOCK, signs
-from hdfe_models.core.runtime import kernel
-from hdfe_models.core.types import Floats, Ints, or_ones
+from hdfe_models.analysis.dynamics.model import Careers, DynamicModel
+from hdfe_models.core.draws import DRAWS_PER_BLOCK, SIGN_PATTERNS, sign_codes, signs
+from hdfe_models.core.runtime import in_parallel, in_stretches, kernel, spans, thread_count
+from hdfe_models.core.types import Floats, Ints, or_empty, or_ones
 from hdfe_models.solver.exact import ExactProjection, is_cheap
 
 _EXACT_ROWS = 50_000
@@ -39,7 +39,7 @@ class Pairs:
         diagonal = np.zeros(len(order))
         if len(fit.structure.active) > 1 and not _add_exact(model, further, diagonal):
             diagonal = _add_probed(model, seed, further) * room / weights[order]
-        _add_products(order, starts, model.others()[0], 1.0, further, diagonal)
+        _add_all_products(model.careers, model.others()[0], 1.0, further, diagonal)
         retained = 1 - diagonal * weights[order] / room
         return cls(
             weights=weights[order],
@@ -71,26 +71,66 @@ def _add_probed(model: DynamicModel, seed: int, further: Floats) -> Floats:
     weights, primary = fit.sample.weights, fit.structure.intercepts[0].groups
     blocks = int(np.clip(2e6 / rows, 1, 32))
     draws, taken, left = blocks * DRAWS_PER_BLOCK, np.zeros(rows), np.zeros(rows)
+    roots, probes = None if weights is None else weights**-0.5, np.empty((DRAWS_PER_BLOCK, rows))
+
+    def split(number: int, means: Floats) -> None:
+        """Leave in `probes`, which hold their residuals, their fit beyond the primary effect."""
+        drawn = sign_codes(fit.sample.keys, seed, number)
+        in_stretches(
+            lambda part: _split_probes(
+                SIGN_PATTERNS, drawn, or_empty(roots), means, primary.codes, part.start, part.stop, probes, left
+            ),
+            rows,
+        )
+
     for number in range(blocks):
-        probes = signs(fit.sample.keys, seed, number)
-        if weights is not None:
-            probes /= np.sqrt(weights)
-        residual = probes.copy()
-        fit.solver.project(residual, tol=_PROBE_TOL)
-        _split_probes(probes, residual, primary.means(probes, weights), primary.codes, left)
-        _add_products(careers.order, careers.starts, probes, 1 / draws, further, taken)
+        signs(fit.sample.keys, seed, number, out=probes)
+        if roots is not None:
+            probes *= roots
+        means = primary.means(probes, weights)
+        fit.solver.project(probes, tol=_PROBE_TOL)
+        split(number, means)
+        _add_all_products(careers, probes, 1 / draws, further, taken)
     # A ratio stays between zero and one. The second term removes its bias of order 1 / draws.
     share = taken / np.maximum(taken + left[careers.order] / draws, np.finfo(float).tiny)
     return share - 2 / draws * share * (1 - share) * (1 - 2 * share)
 
 
+def thread_shares(starts: Ints) -> list[tuple[int, int, int]]:
+    """Each thread's first unit, its end, and its first pair."""
+    lengths = np.diff(starts).astype(np.int64)
+    return [
+        (start, stop, int(np.sum(lengths[:start] * (lengths[:start] - 1) // 2)))
+        for start, stop in spans(len(lengths), thread_count(int(starts[-1])))
+    ]
+
+
+def _add_all_products(careers: Careers, columns: Floats, factor: float, pairs: Floats, diagonal: Floats) -> None:
+    def add(share: tuple[int, int, int]) -> None:
+        start, stop, pair = share
+        _add_products(careers.order, careers.starts[start : stop + 1], columns, factor, pairs[pair:], diagonal)
+
+    in_parallel(add, thread_shares(careers.starts))
+
+
 @kernel
-def _split_probes(probes: Floats, residual: Floats, means: Floats, codes: Ints, squares: Floats) -> None:
-    """Leave in `probes` their fit beyond the primary effect, and add up the residual's squares."""
-    for column in range(len(probes)):
-        for row in range(len(codes)):
-            probes[column, row] -= residual[column, row] + means[column, codes[row]]
-            squares[row] += residual[column, row] ** 2
+def _split_probes(
+    patterns: Floats,
+    drawn: Ints,
+    roots: Floats,
+    means: Floats,
+    codes: Ints,
+    start: int,
+    stop: int,
+    residual: Floats,
+    squares: Floats,
+) -> None:
+    for first in range(start, stop, 2048):
+        for column in range(len(residual)):
+            for row in range(first, min(first + 2048, stop)):
+                probe = patterns[drawn[row], column] * (roots[row] if len(roots) else 1.0)
+                squares[row] += residual[column, row] ** 2
+                residual[column, row] = probe - residual[column, row] - means[column, codes[row]]
 
 
 @kernel
