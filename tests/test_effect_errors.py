@@ -4,6 +4,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import hdfe_models as hm
 from benchmarks import registers
@@ -177,6 +178,20 @@ def test_by_level_keeps_a_constant_covariate_exact(dense, term):
     firms = df.groupby("firm").first().assign(effect=res.effects["firm"])
     expected = hm.model(f"effect ~ {term}", firms).fit().params
     pd.testing.assert_series_equal(res.regress_effects("firm", term, by="level").params, expected)
+
+
+def test_a_few_large_firms_leave_few_degrees_of_freedom():
+    df = hm.simulate(workers=3000, firms=200)
+    df["firm"] = df.firm.mask(df.firm % 5 > 0, -1 - df.firm % 2)
+    df["trait"] = np.cos(df.firm)
+    res = hm.model("lnw ~ tenure | worker + firm", df, keep="connected").fit()
+    sampled, used = res.regress_effects("firm", "trait"), df[res.sample.mask]
+    pulls = (used.trait - used.trait.mean()).groupby(used.firm).sum()
+    freedom = round((pulls**2).sum() ** 2 / (pulls**4).sum(), 1)
+    half_width = sampled.conf_int().loc["trait"].diff().iloc[1] / 2
+    assert half_width == pytest.approx(stats.t.ppf(0.975, freedom) * sampled.bse["trait"])
+    assert f"have {freedom} degrees of freedom" in " ".join(str(sampled.summary()).split())
+    assert "degrees of freedom" not in " ".join(str(res.regress_effects("worker", "female").summary()).split())
 
 
 def test_a_few_large_firms_bring_the_jackknife():

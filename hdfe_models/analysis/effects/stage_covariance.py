@@ -6,20 +6,22 @@ The coefficients are c @ effects, with one column c_j per level. With V the cova
     levels as a sample    c V c' + (robust - Σ V_jj c_j c_j')₊
 
 The robust covariance already counts each level's own noise, but not what levels share. The bracket is what is left
-for the sampling of levels, with negative eigenvalues set to zero.
+for the sampling of levels, with negative eigenvalues set to zero. That part rests on few levels if the c_j are unequal,
+and tests then take Satterthwaite's degrees of freedom, (Σ c_j²)² / Σ c_j⁴.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from hdfe_models.analysis.clusters.effective import checked_coefficients
 from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.effects.noise import Noise
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.types import Floats
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.fits.base import Fit
-from hdfe_models.inference.covariance import LEAVE_OUT, Covariance
+from hdfe_models.inference.covariance import FEW_CLUSTERS, LEAVE_OUT, Covariance
 
 NOISE_NOTE = "Estimation noise: "  # how the notes start that hold for these covariances only
 _DRAWS = 64  # the levels' variances enter only a sum, in which the draws' noise averages out
@@ -42,18 +44,37 @@ def with_levels_sampled(
 ) -> tuple[Covariance, list[str]]:
     if not second.columns:
         return robust, []
+    weights = _level_weights(first, second, effect, by_level)
+    robust, few_levels = _with_effective_df(robust, weights, [column.name for column in second.columns], effect)
     try:
         noise = Noise(first, "The shared noise", probing)
     except UnsupportedError:
         return robust, [
             f"{NOISE_NOTE}the errors leave out what the levels of {effect} share, and may be too small. "
-            "It is known only for least squares with plain effects."
+            "It is known only for least squares with plain effects.",
+            *few_levels,
         ]
-    weights = _level_weights(first, second, effect, by_level)
     counted_already = (weights * noise.steady_variances(effect, _DRAWS).values) @ weights.T
     sampling = _positive_part(robust.matrix - counted_already, weights @ weights.T)
     note = f"{NOISE_NOTE}the errors treat the levels of {effect} as a sample, and add the noise that they share."
-    return replace(robust, matrix=noise.steady(effect, weights) + sampling), [note]
+    return replace(robust, matrix=noise.steady(effect, weights) + sampling), [note, *few_levels]
+
+
+def _with_effective_df(
+    robust: Covariance, weights: Floats, names: list[str], effect: str
+) -> tuple[Covariance, list[str]]:
+    """All coefficients share one number of degrees of freedom, so it is the median of theirs."""
+    squares = weights[checked_coefficients(names)] ** 2
+    squares = squares[squares.any(axis=1)]
+    counts = 1 / ((squares / squares.sum(axis=1, keepdims=True)) ** 2).sum(axis=1)
+    df = round(float(np.median(counts)), 1) if len(counts) else np.inf
+    if robust.df is None or df >= min(FEW_CLUSTERS, robust.df):
+        return robust, []
+    note = (
+        f"{NOISE_NOTE}a few levels of {effect} carry this regression, so tests and intervals have {df} degrees of "
+        "freedom. To hold the levels fixed instead, use cov_type='leave_out'."
+    )
+    return replace(robust, df=df), [note]
 
 
 def _level_weights(first: Fit, second: Fit, effect: str, by_level: bool) -> Floats:
