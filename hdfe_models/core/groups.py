@@ -78,17 +78,15 @@ class Groups:
 
     def order(self, kept: Bools = _ALL) -> tuple[Ints, Ints]:
         """The kept rows in stable order of their codes, missing ones left out, and each group's start."""
-        cursor = np.zeros(self.size + 1, np.int32)
-        _count(self.codes, kept, cursor[:-1])
-        starts = _accumulate(cursor)
+        starts = self.starts(kept)
         order = np.empty(starts[-1], np.int32)
-        _place(self.codes, kept, cursor, order)
+        _place(self.codes, kept, starts.astype(np.int32), order)
         return order, starts
 
-    def starts(self) -> Ints:
-        counts = np.zeros(self.size + 1, np.int32)
-        _count(self.codes, _ALL, counts[:-1])
-        return _accumulate(counts)
+    def starts(self, kept: Bools = _ALL) -> Ints:
+        starts = np.zeros(self.size + 1, np.int64)
+        np.cumsum(self.counts(kept), out=starts[1:])
+        return starts
 
     def take(self, rows: Ints) -> "Groups":
         """These rows alone, renumbered in the same order so that no group is empty."""
@@ -142,17 +140,6 @@ def _count(codes: Ints, kept: Bools, counts: Ints) -> None:
     for row in range(len(codes)):
         if codes[row] >= 0:
             counts[np.uint32(codes[row])] += kept[row] if len(kept) else True
-
-
-@kernel
-def _accumulate(counts: Ints) -> Ints:
-    """Replace each count by the sum of those before it, and return a wider copy."""
-    starts, total = np.empty(len(counts), np.int64), 0
-    for group in range(len(counts)):
-        starts[group] = total
-        total += counts[group]
-        counts[group] = starts[group]
-    return starts
 
 
 @kernel

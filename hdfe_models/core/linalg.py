@@ -7,6 +7,7 @@ from hdfe_models.core.runtime import chunks, in_parallel, in_stretches, kernel, 
 from hdfe_models.core.types import Floats, Ints, or_empty, weighted
 
 _CHUNK_CELLS = 1 << 17  # keeps temporaries in cache
+_STRETCH = 1024  # rows that a kernel holds at once
 _NARROW = 32  # below this many columns BLAS spends its time on packing and waking threads
 _NULL_PIVOT = 1e-11
 _SMALL_MATRIX = 100
@@ -27,7 +28,7 @@ def gram(columns: Floats, weights: Floats | None = None) -> Floats:
 
     def over(span: tuple[int, int]) -> Floats:
         lower = np.zeros((count, count))
-        _cross_products(columns, columns, or_empty(weights), *span, True, lower)
+        _cross_products(columns, columns, or_empty(weights), *span, True, np.empty(_STRETCH), lower)
         return lower
 
     total = sum(in_parallel(over, spans(rows, thread_count(rows))), total)
@@ -40,7 +41,7 @@ def products(left: Floats, right: Floats, weights: Floats | None = None) -> Floa
 
     def over(span: tuple[int, int]) -> Floats:
         out = np.zeros((len(left), len(right)))
-        _cross_products(left, right, or_empty(weights), *span, False, out)
+        _cross_products(left, right, or_empty(weights), *span, False, np.empty(_STRETCH), out)
         return out
 
     return np.sum(in_parallel(over, spans(rows, thread_count(rows))), axis=0)
@@ -119,9 +120,8 @@ def scaled_inverse(matrix: Floats) -> Floats:
 
 @reducing_kernel
 def _cross_products(
-    left: Floats, right: Floats, weights: Floats, start: int, stop: int, lower_only: bool, out: Floats
+    left: Floats, right: Floats, weights: Floats, start: int, stop: int, lower_only: bool, scaled: Floats, out: Floats
 ) -> None:
-    scaled = np.empty(1024)
     for first in range(start, stop, len(scaled)):
         length = min(len(scaled), stop - first)
         for one in range(len(left)):

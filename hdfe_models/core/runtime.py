@@ -33,7 +33,8 @@ def kernel(function: Function, **extra: Any) -> Function:
 
     A kernel may use the kernels and constants of its own file and of `core`. The cache watches no others.
     """
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **extra)(function)
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | extra
+    compiled: Any = numba.njit(**options)(function)
     if function.__closure__ is None:  # captured values are compiled in, and no source file tells them
         with suppress(OSError):  # an install without sources has nothing to key a cache on
             compiled._cache = KernelCache(function)

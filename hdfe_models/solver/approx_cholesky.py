@@ -42,7 +42,8 @@ def factorize(tails: Ints, heads: Ints, weights: Floats, excess: Floats, names: 
     while True:
         neighbours, shares = np.empty(room, np.int32), np.empty(room, np.float64)
         edges = (step_of[tails], step_of[heads], weights.copy())
-        if _eliminate(*edges, excess[order], pointers, neighbours, shares, inverse_pivots):
+        work = np.full((4, size), -1, np.int32), np.empty((2, size))  # allocating in a kernel is slow to compile
+        if _eliminate(*edges, excess[order], *work, pointers, neighbours, shares, inverse_pivots):
             break
         room *= 3
     nodes, used = names[order].astype(np.int32), pointers[-1]
@@ -77,6 +78,8 @@ def _eliminate(
     targets: Ints,
     weights: Floats,
     excess: Floats,
+    spare_ints: Ints,
+    spare_floats: Floats,
     pointers: Ints,
     neighbours: Ints,
     shares: Floats,
@@ -84,12 +87,11 @@ def _eliminate(
 ) -> bool:
     """Each edge waits in a linked list at its earlier end. Returns False when out of room."""
     size = len(excess)
-    first_edge = np.full(size, -1, np.int32)
+    first_edge, slot, free, nodes = spare_ints[0], spare_ints[1], spare_ints[2], spare_ints[3]
+    pulls, cumulative = spare_floats[0], spare_floats[1]
     for edge in range(len(weights)):
         early, late = min(links[edge], targets[edge]), max(links[edge], targets[edge])
         links[edge], targets[edge], first_edge[early] = first_edge[early], late, edge
-    slot, free = np.full(size, -1, np.int32), np.empty(size, np.int32)
-    nodes, pulls, cumulative = np.empty(size, np.int32), np.empty(size), np.empty(size)
     state, used = np.uint64(1), 0
     for node in range(size):
         count, edge = 0, first_edge[node]

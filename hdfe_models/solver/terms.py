@@ -145,12 +145,8 @@ class Layout:
         return sparse.csr_array(entries, shape=(len(pointers) - 1, self.size))
 
 
-@kernel
 def _is_sorted(codes: Ints) -> bool:
-    for row in range(1, len(codes)):  # noqa: SIM110
-        if codes[row] < codes[row - 1]:
-            return False
-    return True
+    return bool((codes[1:] >= codes[:-1]).all())
 
 
 @kernel
