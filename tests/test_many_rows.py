@@ -9,6 +9,7 @@ from hdfe_models.core import draws
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.runtime import MANY_ROWS
 from hdfe_models.sample.columns import Column, stack
+from hdfe_models.sample.ids import code_ids
 
 ROWS = 4 * MANY_ROWS
 
@@ -43,6 +44,17 @@ def test_every_repeated_key_is_told_apart():
     found = draws.distinct(keys)
     assert len(np.unique(found)) == ROWS
     np.testing.assert_array_equal(found[5000:], keys[5000:])
+
+
+@pytest.mark.parametrize("dtype", ["int32", "int64", "uint64", "float32", "float64"])
+def test_ids_far_apart_are_coded_as_pandas_codes_them(dtype):
+    rng = np.random.default_rng(0)
+    if dtype.startswith("float"):
+        levels = np.r_[np.nan, -np.nan, 0.0, -0.0, 0.5, rng.integers(-(2**24), 2**24, 50_000)].astype(dtype)
+    else:
+        levels = rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, 50_000, dtype, endpoint=True)
+    values = rng.choice(levels, 2 * ROWS)[::2]
+    np.testing.assert_array_equal(code_ids(pd.Series(values, copy=False)).codes, pd.factorize(values + 0)[0])
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -12,12 +12,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hdfe_models.core.groups import Groups
-from hdfe_models.core.lanes import AHEAD, prefetch
-from hdfe_models.core.runtime import MANY_ROWS, chunks, in_parallel, in_stretches, kernel
+from hdfe_models.core.hashing import GOLDEN, repeated
+from hdfe_models.core.runtime import chunks, in_parallel, in_stretches, kernel
 from hdfe_models.core.types import Floats, Ints, Keys
 
 DRAWS_PER_BLOCK = 8  # one byte of a hash each
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SIGNS = np.repeat([-1.0, 1.0], 128)
 SIGN_PATTERNS = 2.0 * (np.arange(256)[:, None] >> np.arange(DRAWS_PER_BLOCK) & 1) - 1
 
@@ -47,11 +46,9 @@ def _mix_in(keys: Keys, groupings: Sequence[Groups], of_levels: Sequence[Keys]) 
 
 def distinct(keys: Keys, copies: Keys | None = None) -> Keys:
     """Tell apart equal keys. Their rows are interchangeable, so which gets which does not matter."""
-    ordered = np.sort(_possible_repeats(keys) if len(keys) > MANY_ROWS else keys)
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    if not len(repeated):
+    if not len(repeats := repeated(keys)):
         return keys
-    tied = np.flatnonzero(pd.Series(keys, copy=False).isin(repeated))
+    tied = np.flatnonzero(pd.Series(keys, copy=False).isin(repeats))
     order = tied[np.argsort(keys[tied])]
     ordered = keys[order]
     counts = np.ones(len(order), np.uint64) if copies is None else copies[order]
@@ -60,12 +57,6 @@ def distinct(keys: Keys, copies: Keys | None = None) -> Keys:
     keys = keys.copy()
     keys[order] += position - run_start
     return keys
-
-
-def _possible_repeats(keys: Keys) -> Keys:
-    """Every repeated key at least twice, and about a tenth of the others."""
-    bits, found = len(keys).bit_length() + 3, np.empty_like(keys)
-    return found[: _share_a_slot(keys, np.uint64(64 - bits), np.zeros(1 << bits - 2, np.uint8), found)]
 
 
 def group_keys(keys: Keys, groups: Groups, copies: Keys | None = None) -> Keys:
@@ -147,24 +138,7 @@ def _absorb(keys: Keys, column: Floats) -> None:
     for row in range(len(keys)):
         # Single precision hides rounding that depends on the order of a sum, as in center(x).
         bits = np.float32(np.float32(column[row]) + np.float32(0)).view(np.uint32)
-        keys[row] = _mix(keys[row] + np.uint64(bits) + _GOLDEN)
-
-
-@kernel
-def _share_a_slot(keys: Keys, shift: np.uint64, table: Ints, found: Keys) -> int:
-    """Each slot has two bits in the table: met once, and met again."""
-    count = 0
-    for is_second_pass in range(2):
-        for row in range(len(keys)):
-            prefetch(table, np.int64(keys[min(row + 2 * AHEAD, len(keys) - 1)] * _GOLDEN >> shift) >> 2)
-            slot = np.int64(keys[row] * _GOLDEN >> shift)
-            byte, once = np.uint64(slot >> 2), 2 * (slot & 3)
-            if is_second_pass:
-                found[count] = keys[row]
-                count += table[byte] >> once + 1 & 1
-            else:
-                table[byte] |= (2 * (table[byte] >> once & 1) + 1) << once
-    return count
+        keys[row] = _mix(keys[row] + np.uint64(bits) + GOLDEN)
 
 
 @kernel

@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.hashing import numbered, scrambled
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Bools, Ints
@@ -19,7 +20,7 @@ from hdfe_models.sample.frames import Frame
 from hdfe_models.sample.spelling import Levels
 from hdfe_models.sample.strings import code_strings, pack
 
-_FEW_ROWS = 100_000
+_FEW_ROWS, _FEW_NUMBERS = 100_000, 30_000  # which pandas codes quickly enough
 # A column is coded again as a cluster or as the panel's unit, and should not warn again.
 _reviewed: WeakValueDictionary[int, pd.Series] = WeakValueDictionary()
 
@@ -80,6 +81,10 @@ def _code(series: pd.Series) -> tuple[Groups, Levels | None]:
     elif may_hold_text and len(series) >= _FEW_ROWS and (packed := pack(series)) and (coded := code_strings(packed)):
         groups, first_rows = coded
         return groups, Levels(series, first_rows, packed)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and len(series) >= _FEW_NUMBERS:
+        values = series.to_numpy().astype(float if dtype.kind == "f" else np.int64, copy=False)
+        if coded := numbered(scrambled(values.view(np.uint64)), np.isnan(values)):
+            return coded[0], None
     try:
         codes, distinct = pd.factorize(series.to_numpy() if isinstance(dtype, np.dtype) else series.array)
     except (TypeError, NotImplementedError) as error:

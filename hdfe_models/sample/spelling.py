@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdfe_models.core.hashing import repeated
 from hdfe_models.core.types import Ints
 from hdfe_models.errors import warn
 from hdfe_models.sample.blanks import is_blank, visible_text
@@ -25,7 +26,6 @@ from hdfe_models.sample.strings import (
     Packed,
     outline,
     pack,
-    repeated,
 )
 
 _FEW_LEVELS = 1000

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from hdfe_models.core.groups import Groups
+from hdfe_models.core.hashing import numbered
 from hdfe_models.core.lanes import AHEAD, prefetch
 from hdfe_models.core.runtime import kernel
-from hdfe_models.core.types import Bools, Ints, Keys
+from hdfe_models.core.types import Ints, Keys
 from hdfe_models.sample.blanks import INVISIBLE
 
 MAY_BE_BLANK, HAS_DIGIT, HAS_SPACE_OR_ACCENT = 1, 2, 4
@@ -45,30 +46,16 @@ def pack(series: pd.Series) -> Packed | None:
 
 def code_strings(packed: Packed) -> tuple[Groups, Ints] | None:
     """The codes, with -1 for an empty string, and each code's first row. None where pandas should do the work."""
-    rows = len(packed.starts) - 1
-    hashes, codes = np.empty(rows, np.uint64), np.empty(rows, np.int32)
+    hashes = np.empty(len(packed.starts) - 1, np.uint64)
     _hash(*packed, hashes)
-    # Sizing the table by a sample of the hashes keeps it as small as the cache would like.
-    distinct = 64 * len(np.unique(hashes[hashes < np.uint64(2**58)]))
-    table = np.full((1 << int(2 * distinct + 4096).bit_length(), 2), -1, np.int64)
-    first = np.empty(rows, np.int32)
-    size = _number(*packed, hashes, table, first, codes)
-    return None if size < 0 else (Groups(codes, size), first[:size])
+    found = numbered(hashes, np.diff(packed.starts) == packed.gap)
+    return None if found is None or _collide(*packed, found[1], found[0].codes) else found
 
 
 def outline(packed: Packed, rows: Ints) -> Outlines:
     outlines = Outlines(hashes=np.empty(len(rows), np.uint64), marks=np.empty(len(rows), np.uint8))
     _outline(*packed, rows.astype(np.int32, copy=False), _plain_letters(), *outlines)
     return outlines
-
-
-def repeated(hashes: Keys) -> Keys:
-    """The hashes that occur more than once, in order. A bitmap spares the sorting of most others."""
-    bits = max(16 * len(hashes), 64).bit_length()
-    crowded = np.empty(len(hashes), bool)
-    _mark_crowded(hashes, 64 - bits, np.zeros((2, 1 << (bits - 3)), np.uint8), crowded)
-    suspects = np.sort(hashes[crowded])
-    return suspects[1:][suspects[1:] == suspects[:-1]]
 
 
 @cache
@@ -129,28 +116,13 @@ def _hash(data: np.ndarray, starts: Ints, gap: int, hashes: Keys) -> None:
 
 
 @kernel
-def _number(data: np.ndarray, starts: Ints, gap: int, hashes: Keys, table: Ints, first: Ints, codes: Ints) -> int:
-    """Returns the number of distinct strings, or -1 if the table fills up or two strings share a hash."""
-    mask, size, last = len(table) - 1, 0, len(hashes) - 1
-    for row in range(len(hashes)):
-        prefetch(table, 2 * (np.int64(hashes[min(row + AHEAD, last)] >> np.uint64(24)) & mask))
-        if starts[row + 1] - gap == starts[row]:
-            codes[row] = -1
-            continue
-        slot, key = np.int64(hashes[row] >> np.uint64(24)) & mask, np.int64(hashes[row])
-        while table[slot, 1] >= 0 and table[slot, 0] != key:
-            slot = (slot + 1) & mask
-        if table[slot, 1] < 0:
-            if 4 * size > 3 * mask:
-                return -1
-            table[slot, 0], table[slot, 1], first[size] = key, size, row
-            size += 1
-        codes[row] = table[slot, 1]
-    for row in range(len(hashes)):
+def _collide(data: np.ndarray, starts: Ints, gap: int, first: Ints, codes: Ints) -> bool:
+    """Whether two different strings have one code."""
+    last = len(codes) - 1
+    for row in range(len(codes) if len(first) else 0):
         prefetch(first, codes[min(row + 3 * AHEAD, last)])
         prefetch(starts, first[max(codes[min(row + 2 * AHEAD, last)], 0)])
-        if size:
-            prefetch(data, starts[first[max(codes[min(row + AHEAD, last)], 0)]])
+        prefetch(data, starts[first[max(codes[min(row + AHEAD, last)], 0)]])
         if codes[row] >= 0:
             own, other = starts[row], starts[first[codes[row]]]
             length = starts[row + 1] - own
@@ -159,8 +131,8 @@ def _number(data: np.ndarray, starts: Ints, gap: int, hashes: Keys, table: Ints,
                 for at in range(length - gap):
                     differs |= data[np.uint64(own + at)] != data[np.uint64(other + at)]
             if differs:
-                return -1
-    return size
+                return True
+    return False
 
 
 @kernel
@@ -192,18 +164,3 @@ def _outline(
             value = value * np.uint64(0x9E3779B97F4A7C15) + np.uint64(letter ^ _ZERO)
         hashes[level] = (value ^ (value >> np.uint64(32))) * np.uint64(0x94D049BB133111EB)
         marks[level] = mark | (MAY_BE_BLANK * (letters == 0))
-
-
-@kernel
-def _mark_crowded(hashes: Keys, shift: int, bitmaps: np.ndarray, crowded: Bools) -> None:
-    """Whether each hash shares its leading bits with another."""
-    once, twice = bitmaps[0], bitmaps[1]
-    for value in hashes:
-        slot = np.int64(value >> np.uint64(shift))
-        bit = 1 << (slot & 7)
-        if once[slot >> 3] & bit:
-            twice[slot >> 3] |= bit
-        once[slot >> 3] |= bit
-    for index in range(len(hashes)):
-        slot = np.int64(hashes[index] >> np.uint64(shift))
-        crowded[index] = twice[slot >> 3] & (1 << (slot & 7)) != 0
