@@ -45,7 +45,14 @@ class Levels:
     packed: Packed | None = None  # the bytes of `source`, where they are at hand
 
     def _values(self, positions: Any) -> list[Any]:
-        return list(self.source.array.take(self.rows[positions]).tolist())
+        if len(self.rows) <= _FEW_LEVELS:
+            return [self._all_values[position] for position in np.arange(len(self.rows))[positions]]
+        rows = self.rows[positions]
+        return list(self.source.array.take(rows).tolist()) if len(rows) else []
+
+    @cached_property
+    def _all_values(self) -> list[Any]:
+        return list(self.source.array.take(self.rows).tolist())
 
     @cached_property
     def _outlines(self) -> Outlines | None:
