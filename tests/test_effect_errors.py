@@ -194,6 +194,15 @@ def test_a_few_large_firms_leave_few_degrees_of_freedom():
     assert "degrees of freedom" not in " ".join(str(res.regress_effects("worker", "female").summary()).split())
 
 
+def test_a_censored_regression_of_effects_states_its_pooled_degrees_of_freedom():
+    df = hm.simulate(workers=600, firms=25)
+    res = hm.model("censored(lnw, upper=cap) ~ tenure | worker + firm", df, censored_levels="prior").fit()
+    pooled = res.regress_effects("firm", "lnsales")
+    text = " ".join(str(pooled.summary()).split())
+    assert text.count("degrees of freedom") == 1
+    assert f"have {pooled.df_resid_inference:.1f} degrees of freedom" in text
+
+
 def test_a_few_large_firms_bring_the_jackknife():
     df = hm.simulate(workers=3000, firms=200)
     df["firm"] = df.firm.mask(df.firm % 5 > 0, -1 - df.firm % 2)

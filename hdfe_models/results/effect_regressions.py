@@ -13,7 +13,12 @@ from hdfe_models.analysis.covariance.leverage import Probing
 from hdfe_models.analysis.covariance.request import Request
 from hdfe_models.analysis.effects.names import resolve_effect
 from hdfe_models.analysis.effects.second_stage import default_covariance, second_stage
-from hdfe_models.analysis.effects.stage_covariance import NOISE_NOTE, with_levels_fixed, with_levels_sampled
+from hdfe_models.analysis.effects.stage_covariance import (
+    NOISE_NOTE,
+    with_df_restated,
+    with_levels_fixed,
+    with_levels_sampled,
+)
 from hdfe_models.analysis.effects.standard_errors import EffectErrors
 from hdfe_models.core.silence import silenced
 from hdfe_models.core.types import Floats
@@ -142,6 +147,7 @@ class EffectRegressions(Results[FitType]):
         source = Pooled(held.fit, held.linear_model, tuple(each._fit("imputations") for each in imputations))
         record = replace(self._record, notes=tuple(dict.fromkeys([*imputations[0]._record.notes, *notes])))
         record = source.pooled(record, [each._record.covariance for each in imputations])
+        record = replace(record, notes=with_df_restated(record.notes, record.covariance.df))
         return type(self)(record, source, self._model, self._request)
 
 

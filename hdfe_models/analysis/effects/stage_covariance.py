@@ -10,6 +10,8 @@ for the sampling of levels, with negative eigenvalues set to zero. That part res
 and tests then take Satterthwaite's degrees of freedom, (Σ c_j²)² / Σ c_j⁴.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +77,14 @@ def _with_effective_df(
         "freedom. To hold the levels fixed instead, use cov_type='leave_out'."
     )
     return replace(robust, df=df), [note]
+
+
+def with_df_restated(notes: Sequence[str], df: float | None) -> tuple[str, ...]:
+    """Pooling imputations lowers the degrees of freedom that each one's note gave."""
+    if df is None:
+        return tuple(notes)
+    stated = rf"^({NOISE_NOTE}.* have )[\d.]+(?= degrees of freedom)"
+    return tuple(dict.fromkeys(re.sub(stated, rf"\g<1>{df:.1f}", note) for note in notes))
 
 
 def _level_weights(first: Fit, second: Fit, effect: str, by_level: bool) -> Floats:
