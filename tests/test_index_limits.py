@@ -47,7 +47,8 @@ def test_graphs_count_links_in_both_directions(monkeypatch):
 def test_wide_positions_give_the_same_fit(monkeypatch):
     df, formula = hm.simulate(3000, 700, 6, move=0.3, seed=1), "lnw ~ x | worker + firm"
     narrow = hm.model(formula, df).fit()
-    monkeypatch.setattr(schur, "MOST_NUMBERED", 0)
+    assert (groups.position_type(2**31 - 1), groups.position_type(2**31)) == (np.int32, np.int64)
+    monkeypatch.setattr(schur, "position_type", lambda entries: np.int64)
     wide = hm.model(formula, df).fit()
     assert any(str(signature[11].dtype) == "int64" for signature in schur._sparse_rows.signatures)
     np.testing.assert_allclose(wide.effects["firm"], narrow.effects["firm"], atol=1e-10)

@@ -23,6 +23,11 @@ def check_numbered(count: int, what: str) -> None:
         )
 
 
+def position_type(entries: int) -> type[np.signedinteger]:
+    """For positions in a sparse matrix, whose entries can far outnumber the rows."""
+    return np.int32 if entries <= MOST_NUMBERED else np.int64
+
+
 @dataclass(frozen=True, eq=False)
 class Groups:
     """One int32 code in range(size) per row. Until the sample is settled, -1 marks a missing id."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import Groups
+from hdfe_models.core.groups import Groups, position_type
 from hdfe_models.core.lanes import AHEAD, Width, load, new_block, prefetch, store, zeros
 from hdfe_models.core.runtime import kernel
 from hdfe_models.core.types import Floats, Ints, or_ones
@@ -43,7 +43,7 @@ class LevelSolver:
             term = layout.terms[index]
             codes[:, column] = term.groups.codes[chosen] + self.block(index).start
             values[:, column] = or_ones(term.values, layout.rows)[chosen]
-        pointers = np.arange(0, codes.size + 1, codes.shape[1], dtype=np.int32 if codes.size < 2**31 else np.int64)
+        pointers = np.arange(0, codes.size + 1, codes.shape[1], dtype=position_type(codes.size))
         self.design = sparse.csr_array((values.ravel(), codes.ravel(), pointers), shape=(len(codes), self.size))
 
     def block(self, term: int) -> slice:

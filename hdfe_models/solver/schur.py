@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import MOST_NUMBERED
+from hdfe_models.core.groups import position_type
 from hdfe_models.core.lanes import Width, load, new_block, prefetch, store
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty
@@ -91,7 +91,7 @@ def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ri
         room = min(room, (stop - start) * layout.size)
         indices, data = np.empty(room + 1, np.int32), np.empty(room + 1)
         rows = slice(layout.offsets[term] + start, layout.offsets[term] + stop)
-        slot: Ints = np.full(layout.size, -1, _position_type(room))
+        slot: Ints = np.full(layout.size, -1, position_type(room))
         used = _sparse_rows(
             *shared, primary_ridge, term, rows.start, pointers[start : stop + 1], groups,
             slot, indices, data, lengths[1:][rows], diagonal[rows], excess[rows],
@@ -103,7 +103,7 @@ def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ri
     pieces = in_parallel(sparse_rows, tasks, layout.rows) or [(np.empty(0, np.int32), np.empty(0))]
     indices, data = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     del pieces
-    pointers: Ints = np.cumsum(lengths).astype(_position_type(len(data)))
+    pointers: Ints = np.cumsum(lengths).astype(position_type(len(data)))
     upper = sparse.csr_array((data, indices, pointers), shape=(first_small, layout.size))
 
     small = layout.size - first_small
@@ -139,11 +139,6 @@ def assemble(layout: Layout, weights: Floats | None, inverse: Floats, primary_ri
         hub_inverse=inverse[layout.hubs],
         hub_ridge=primary_ridge,
     )
-
-
-def _position_type(entries: int) -> type:
-    """Entries can far outnumber the rows: a worker who touches k levels adds k(k - 1)/2."""
-    return np.int32 if entries <= MOST_NUMBERED else np.int64
 
 
 def _hub_products(layout: Layout, weights: Floats | None) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from hdfe_models.core.groups import MOST_NUMBERED, Groups, check_numbered
+from hdfe_models.core.groups import Groups, check_numbered, position_type
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import NO_FLOATS, Bools, Floats, Ints, weighted
 
@@ -136,9 +135,9 @@ class Layout:
     def coupling(self, weights: Floats | None) -> sparse.csr_array:
         """The weighted cross-products of primary groups and reduced unknowns."""
         # Pages that the kernel never writes to cost no memory.
-        position_type: Any = np.int32 if self.codes.size <= MOST_NUMBERED else np.int64
-        indices, data = np.empty(self.codes.size, position_type), np.empty(self.codes.size)
-        pointers, slot = np.zeros(len(self.starts), position_type), np.full(self.size, -1, position_type)
+        dtype = position_type(self.codes.size)
+        indices, data = np.empty(self.codes.size, dtype), np.empty(self.codes.size)
+        pointers, slot = np.zeros(len(self.starts), dtype), np.full(self.size, -1, dtype)
         scale = NO_FLOATS if weights is None else self.sorted(weights)
         _couple(self.starts, self.codes, self.values, self.slope_of, scale, slot, pointers, indices, data)
         entries = (data[: pointers[-1]], indices[: pointers[-1]], pointers)

@@ -14,6 +14,7 @@ from hdfe_models.analysis.decomposition.views import Lens, View
 from hdfe_models.analysis.effects.explained import Explainer
 from hdfe_models.analysis.limited_mobility.design import Coefficients, CollapsedDesign
 from hdfe_models.core.draws import DRAWS_PER_BLOCK
+from hdfe_models.core.groups import position_type
 from hdfe_models.core.lanes import AHEAD, Width, load, new_block, prefetch, store, zeros
 from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty
@@ -135,7 +136,7 @@ def _packed_pair(lens: Lens, left: list[_Table], right: list[_Table]) -> _Packed
         return np.vstack([lens.averaging @ (table if levels is None else table[levels]) for table, levels in tables])
 
     values, offset = stacked(left), 0
-    codes = np.empty((len(left), lens.count), np.int32 if len(values) < 2**31 else np.int64)
+    codes = np.empty((len(left), lens.count), position_type(len(values)))
     for row, (table, levels) in zip(codes, left, strict=True):
         is_by_point = levels is None or lens.averaging is not None
         row[:] = np.arange(lens.count) if is_by_point else levels

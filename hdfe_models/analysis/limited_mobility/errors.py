@@ -10,7 +10,6 @@ that mean stands in, which is too low if errors are positively correlated. For a
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +19,7 @@ from hdfe_models.analysis.limited_mobility.block_residuals import BlockResiduals
 from hdfe_models.analysis.limited_mobility.design import CollapsedDesign
 from hdfe_models.analysis.limited_mobility.leverages import Leverages, exact_leverages, probed_leverages
 from hdfe_models.core.draws import distinct, group_keys
-from hdfe_models.core.groups import MOST_NUMBERED, Groups
+from hdfe_models.core.groups import Groups, position_type
 from hdfe_models.core.runtime import in_parallel, kernel
 from hdfe_models.core.types import Floats, Ints, Keys
 from hdfe_models.solver.exact import ExactProjection
@@ -166,7 +165,7 @@ def _side_by_side(blocks: Groups, listed: Ints, sides: list[tuple[Floats, Floats
     rows, place = len(blocks.codes), np.full(blocks.size, -1, np.int32)
     place[listed] = np.arange(len(listed))
     entries = rows + int(blocks.counts()[listed].sum())
-    index_type: Any = np.int32 if entries <= MOST_NUMBERED else np.int64
+    index_type = position_type(entries)
     matrices = []
     pointers, indices = np.zeros(rows + 1, index_type), np.empty(entries, index_type)
     for values, constants in sides:
