@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from hdfe_models.core.runtime import chunks, in_parallel, in_stretches, kernel, reducing_kernel, spans, thread_count
+from hdfe_models.core.runtime import chunks, in_parallel, in_stretches, kernel, reducing_kernel
 from hdfe_models.core.types import Floats, Ints, or_empty, weighted
 
 _CHUNK_CELLS = 1 << 17  # keeps temporaries in cache
@@ -26,12 +26,12 @@ def gram(columns: Floats, weights: Floats | None = None) -> Floats:
             total += weighted(columns[:, part], None if weights is None else weights[part]) @ columns[:, part].T
         return (total + total.T) / 2
 
-    def over(span: tuple[int, int]) -> Floats:
+    def over(part: slice) -> Floats:
         lower = np.zeros((count, count))
-        _cross_products(columns, columns, or_empty(weights), *span, True, np.empty(_STRETCH), lower)
+        _cross_products(columns, columns, or_empty(weights), part.start, part.stop, True, np.empty(_STRETCH), lower)
         return lower
 
-    total = sum(in_parallel(over, spans(rows, thread_count(rows))), total)
+    total = sum(in_stretches(over, rows), total)
     return total + np.tril(total, -1).T
 
 
@@ -39,12 +39,12 @@ def products(left: Floats, right: Floats, weights: Floats | None = None) -> Floa
     """left @ diag(weights) @ right.T, for few long columns, without waking BLAS's threads."""
     rows, left, right = left.shape[1], np.ascontiguousarray(left), np.ascontiguousarray(right)
 
-    def over(span: tuple[int, int]) -> Floats:
+    def over(part: slice) -> Floats:
         out = np.zeros((len(left), len(right)))
-        _cross_products(left, right, or_empty(weights), *span, False, np.empty(_STRETCH), out)
+        _cross_products(left, right, or_empty(weights), part.start, part.stop, False, np.empty(_STRETCH), out)
         return out
 
-    return np.sum(in_parallel(over, spans(rows, thread_count(rows))), axis=0)
+    return np.sum(in_stretches(over, rows), axis=0)
 
 
 def dot(left: Floats, right: Floats, weights: Floats | None = None) -> float:

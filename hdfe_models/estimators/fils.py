@@ -20,7 +20,7 @@ import numpy as np
 
 from hdfe_models.core.draws import uniforms
 from hdfe_models.core.linalg import combine, dot, products, scaled_inverse
-from hdfe_models.core.runtime import in_parallel, spans, thread_count
+from hdfe_models.core.runtime import in_stretches
 from hdfe_models.core.types import Floats, Keys
 from hdfe_models.errors import ConvergenceError, counted
 from hdfe_models.estimators.tobit import CensoredEstimate, CensoredLikelihood, Point
@@ -176,10 +176,10 @@ class _Chain:
 
 
 def _draw(depth: Floats, keys: Keys, seed: int, iteration: int) -> Floats:
-    def part(span: tuple[int, int]) -> Floats:
-        return draw_beyond(depth[slice(*span)], uniforms(keys[slice(*span)], seed, iteration))
+    def part(rows: slice) -> Floats:
+        return draw_beyond(depth[rows], uniforms(keys[rows], seed, iteration))
 
-    return np.concatenate(in_parallel(part, spans(len(depth), thread_count(len(depth)))))
+    return np.concatenate(in_stretches(part, len(depth)))
 
 
 def _covariance_of_mean(draws: Floats, report: Floats) -> Floats:

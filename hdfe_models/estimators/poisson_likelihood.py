@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_models.core.linalg import dot
-from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
+from hdfe_models.core.runtime import in_parallel, in_stretches, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty, weighted
 from hdfe_models.solver.terms import Layout
 
@@ -79,8 +79,8 @@ class Likelihood:
     def statistics(self, index: Floats, offset: Floats | None) -> dict[str, float]:
         """The pseudo R² is McFadden's, against a constant and the offset."""
         outcome, weights, rows = self.outcome, self.weights, len(index)
-        parts = in_parallel(
-            lambda span: _measure(outcome, or_empty(weights), index, self.mean, *span), spans(rows, thread_count(rows))
+        parts = in_stretches(
+            lambda part: _measure(outcome, or_empty(weights), index, self.mean, part.start, part.stop), rows
         )
         deviance, saturated, factorials = np.sum(parts, axis=0)
         null = self.total * (np.log(self.average) - 1) - factorials

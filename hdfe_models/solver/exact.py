@@ -16,7 +16,7 @@ from scipy import sparse
 
 from hdfe_models.core.groups import Groups
 from hdfe_models.core.linalg import generalized_inverse
-from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
+from hdfe_models.core.runtime import in_stretches, kernel
 from hdfe_models.core.types import Floats, Ints, or_ones
 from hdfe_models.solver.solver import Solver
 
@@ -35,8 +35,9 @@ def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:
     """The diagonal of rows @ matrix @ rows.T."""
     out, matrix = np.empty(rows.shape[0]), np.ascontiguousarray(matrix)
     pointers, indices = rows.indptr.astype(np.int64), rows.indices.astype(np.int32)
-    work = spans(len(out), thread_count(len(out)))
-    in_parallel(lambda span: _quadratic_forms(pointers, indices, rows.data, matrix, out, *span), work)
+    in_stretches(
+        lambda part: _quadratic_forms(pointers, indices, rows.data, matrix, out, part.start, part.stop), len(out)
+    )
     return out
 
 

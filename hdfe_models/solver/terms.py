@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_models.core.groups import Groups, check_numbered, position_type
-from hdfe_models.core.runtime import in_parallel, kernel, spans, thread_count
+from hdfe_models.core.runtime import in_stretches, kernel, spans, thread_count
 from hdfe_models.core.types import NO_FLOATS, Bools, Floats, Ints, weighted
 
 DENSE_LEVELS = 512  # the smallest terms, up to this many levels in all, share one dense block
@@ -75,11 +75,11 @@ class Layout:
         self.codes = np.empty((self.rows, len(self.others)), np.int32)
         sorted_codes = [self.sorted(terms[index].groups.codes) for index in self.others]
 
-        def interleave(span: tuple[int, int]) -> None:
+        def interleave(rows: slice) -> None:
             for column, codes in enumerate(sorted_codes):
-                _interleave(codes, self.offsets[column], self.codes, column, *span)
+                _interleave(codes, self.offsets[column], self.codes, column, rows.start, rows.stop)
 
-        in_parallel(interleave, spans(self.rows, thread_count(self.rows)))
+        in_stretches(interleave, self.rows)
         values = [terms[index].values for index in self.others]
         slopes = [self.sorted(column) for column in values if column is not None]
         self.values = np.array(slopes).reshape(len(slopes), self.rows)
