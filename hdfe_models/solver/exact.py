@@ -26,9 +26,9 @@ _MOST_ENTRIES = 2e7
 
 def averaging(groups: Groups, weights: Floats) -> sparse.csr_array:
     """The matrix that takes weighted group means."""
-    rows = np.arange(len(weights))
-    shares = weights / groups.sums(weights)[groups.codes]
-    return sparse.csr_array((shares, (groups.codes, rows)), shape=(groups.size, len(rows)))
+    order, starts = groups.order()
+    shares = weights[order] / np.repeat(groups.sums(weights), np.diff(starts))
+    return sparse.csr_array((shares, order, starts.astype(np.int32)), shape=(groups.size, len(weights)))
 
 
 def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:

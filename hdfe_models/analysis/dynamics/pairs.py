@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_models.analysis.dynamics.model import Careers, DynamicModel
+from hdfe_models.analysis.dynamics.model import DynamicModel
+from hdfe_models.analysis.mobility.careers import Careers
 from hdfe_models.core.draws import DRAWS_PER_BLOCK, SIGN_PATTERNS, sign_codes, signs
 from hdfe_models.core.runtime import in_parallel, in_stretches, kernel, spans, thread_count
 from hdfe_models.core.types import Floats, Ints, or_empty, or_ones

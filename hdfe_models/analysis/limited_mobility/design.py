@@ -33,7 +33,7 @@ from hdfe_models.core.sparse_lanes import transposed_times
 from hdfe_models.core.types import NO_FLOATS, Floats, Keys, or_ones
 from hdfe_models.errors import UnsupportedError
 from hdfe_models.fits.base import LeastSquaresFit
-from hdfe_models.solver.exact import ExactProjection
+from hdfe_models.solver.exact import ExactProjection, averaging
 from hdfe_models.solver.functionals import effect_functionals
 from hdfe_models.solver.levels import LevelSolver
 from hdfe_models.solver.solver import Solver
@@ -101,11 +101,7 @@ class CollapsedDesign:
     @cached_property
     def to_cells(self) -> sparse.csr_array:
         """Takes weighted means."""
-        order, starts = self.cells.order()
-        shares = np.repeat(1 / self.totals, np.diff(starts))
-        if self.fit.sample.weights is not None:
-            shares *= self.weights[order]
-        return sparse.csr_array((shares, order, starts.astype(np.int32)), shape=(self.cells.size, len(order)))
+        return averaging(self.cells, self.weights)
 
     @property
     def rank(self) -> int:
